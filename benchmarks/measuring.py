@@ -1,0 +1,50 @@
+"""Time and peak memory. Memory needs Linux."""
+
+import ctypes
+import gc
+import platform
+import re
+import time
+from pathlib import Path
+
+import SimpleITK as sitk
+
+from sitktopo import kernels
+
+THREADS = 2
+
+
+def start():
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(THREADS)
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    name = processor[1] if processor else platform.machine()
+    print(f"{name}, {THREADS} threads, vector path {kernels.VECTOR_PATH}, SimpleITK {sitk.__version__}\n")
+
+
+def _resident(key):
+    return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def measured(work, repeats=1):
+    """The result, the least time in seconds, and the greatest rise of resident memory in bytes."""
+    times, peaks = [], []
+    for _ in range(repeats):
+        result = None
+        gc.collect()
+        # Give freed memory back, or it would hide what the work needs; then reset the peak.
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before, began = _resident("VmRSS"), time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+        peaks.append(_resident("VmHWM") - before)
+    return result, min(times), max(peaks)
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))

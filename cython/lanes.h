@@ -1,0 +1,69 @@
+/* `floats` and `doubles` fill one vector register of the instruction set being compiled for.
+   A compiler without GNU vector types gets one lane. */
+#ifndef SITKTOPO_LANES_H
+#define SITKTOPO_LANES_H
+#include <math.h>
+#include <string.h>
+
+#if defined(__GNUC__)
+#  if defined(__AVX512F__)
+#    define VECTOR_BYTES 64
+#    define X86(name) _mm512_##name
+#  elif defined(__AVX2__)
+#    define VECTOR_BYTES 32
+#    define X86(name) _mm256_##name
+#  else
+#    define VECTOR_BYTES 16
+#    if defined(__SSE2__)
+#      define X86(name) _mm_##name
+#    endif
+#  endif
+typedef float floats __attribute__((vector_size(VECTOR_BYTES)));
+typedef double doubles __attribute__((vector_size(VECTOR_BYTES)));
+#else
+typedef float floats;
+typedef double doubles;
+#endif
+
+enum { FLOAT_LANES = sizeof(floats) / sizeof(float), DOUBLE_LANES = sizeof(doubles) / sizeof(double) };
+
+#define EACH_LANE(pack, scalar, value)                          \
+    pack r;                                                     \
+    for (size_t i = 0; i < sizeof(pack) / sizeof(scalar); i++)  \
+        ((scalar *)&r)[i] = (value);                            \
+    return r;
+#define LANE(scalar, x) ((scalar *)&x)[i]
+
+#ifdef X86
+#  include <immintrin.h>
+#  define CHOOSE(pack, scalar, intrinsic, order) return X86(intrinsic)(a, b);
+#  define SPLAT(pack, scalar, intrinsic) return X86(intrinsic)(a);
+#else
+#  define CHOOSE(pack, scalar, intrinsic, order) \
+    EACH_LANE(pack, scalar, LANE(scalar, a) order LANE(scalar, b) ? LANE(scalar, a) : LANE(scalar, b))
+#  define SPLAT(pack, scalar, intrinsic) EACH_LANE(pack, scalar, a)
+#endif
+
+#define DEFINE_LANES(pack, scalar, letter)                                                        \
+    static inline pack splat_##letter(scalar a) { SPLAT(pack, scalar, set1_p##letter) }           \
+    static inline pack min_##letter(pack a, pack b) { CHOOSE(pack, scalar, min_p##letter, <) }    \
+    static inline pack max_##letter(pack a, pack b) { CHOOSE(pack, scalar, max_p##letter, >) }    \
+    static inline pack load_##letter(const scalar *p) { pack r; memcpy(&r, p, sizeof r); return r; } \
+    static inline void store_##letter(scalar *p, pack a) { memcpy(p, &a, sizeof a); }             \
+    static inline double total_##letter(pack a) {                                                 \
+        double sum = 0;                                                                           \
+        for (size_t i = 0; i < sizeof(pack) / sizeof(scalar); i++) sum += LANE(scalar, a);        \
+        return sum;                                                                               \
+    }
+
+DEFINE_LANES(floats, float, s)
+DEFINE_LANES(doubles, double, d)
+
+static inline floats gather_s(const float *p, const int *index) {
+#if defined(__AVX512F__)
+    return _mm512_i32gather_ps(_mm512_loadu_si512(index), p, 4);
+#else
+    EACH_LANE(floats, float, p[index[i]])
+#endif
+}
+#endif

@@ -1,0 +1,324 @@
+"""One augmented Lagrangian round of the least-change correction, within one tile of the grid.
+
+The nodes on a tile's inner faces stay put, so tiles share nothing and can run at once. Within a tile, nodes
+and cells go by a local number: their offsets along the axes, `bits` bits each.
+"""
+
+from libc.math cimport fabs
+from libc.string cimport memset
+
+from bernstein cimport coefficients_of, edges_of
+from enclosure cimport CERTIFIED, UNDEFINED, Enclosure, enclose_cells, lane, safe_state
+from lagrangian cimport Batch, Problem, augmented_lagrangian, in_lane, moved_edges, shortfall
+from lanes cimport FLOAT_LANES, aligned, floats, max_s, min_s, splat_s
+from lattice cimport (
+    Bounds, Lattice, address_of, bounds_of, cell_bound, component, lattice_of, load_corners, set_component,
+)
+from quasi_newton cimport VECTORS, Minimiser, lay_out, minimise
+
+import numpy as np
+
+# What a cell carries from round to round. All zero before its first.
+cdef struct Constraint:
+    float[27] multipliers  # positive against the lower bound, negative against the upper
+    float penalty
+    float spring
+    float margin
+    float failures
+
+CONSTRAINT_FLOATS = sizeof(Constraint) // sizeof(float)
+
+# sitktopo.correction.least_change.Schedule explains these.
+cdef struct Schedule:
+    float penalty
+    float penalty_growth
+    float penalty_limit
+    float margin
+    float overshoot
+    float patience_folded
+    float patience
+    float spring
+    float spring_growth
+    float spring_release
+    int evaluations
+
+cdef enum:
+    AWAKE = 1   # its nodes move
+    RIM = 2     # touches a moving node, and is constrained
+    FRINGE = 3  # touches a moving node, and has never been out of bounds
+
+
+cdef class TileSolver:
+    """Scratch memory for tiles of under 2 ** bits cells along each axis. One thread uses it at a time."""
+
+    cdef Lattice field, target
+    cdef Bounds bounds
+    cdef const unsigned char* pinned
+    cdef const int* slots
+    cdef Constraint* constraints
+    cdef Schedule schedule
+    cdef double[9] affine_steps
+    cdef double unit
+    cdef object keep_alive
+    cdef int bits
+    cdef int[8] corner_offset
+    cdef Py_ssize_t[3] start, end
+    cdef int[::1] unknown_of, local_nodes, local_cells
+    cdef unsigned char[::1] role, whole, batch_memory, vector_memory
+    cdef Py_ssize_t[::1] cells, fringe, unsettled
+    cdef Py_ssize_t node_count, cell_count, fringe_count, unsettled_count
+
+    def __init__(self, field, target, bounds, pinned, slots, affine_steps, int bits):
+        self.keep_alive = field, target, bounds, pinned, slots
+        self.field, self.target, self.bounds = lattice_of(field), lattice_of(target), bounds_of(bounds)
+        self.pinned, self.slots = <unsigned char*>address_of(pinned), <int*>address_of(slots)
+        self.unit = fabs(self.field.inverse_volume) ** (-1.0 / 3)
+        self.bits = bits
+        cdef int n, solid = self.field.size[2] > 1
+        cdef Py_ssize_t capacity = 1 << bits * (2 + solid)
+        for n in range(8):
+            self.corner_offset[n] = (n & 1) + ((n >> 1 & 1) << bits) + ((n >> 2 & solid) << 2 * bits)
+        self.unknown_of, self.local_nodes, self.local_cells = np.zeros((3, capacity), np.intc)
+        self.role, self.whole = np.zeros((2, capacity), np.uint8)
+        self.cells, self.fringe, self.unsettled = np.empty((3, capacity), np.intp)
+        self.batch_memory = np.empty((capacity // FLOAT_LANES + 2) * sizeof(Batch), np.uint8)
+        self.vector_memory = np.empty((VECTORS + 1) * 3 * (capacity + 64) * sizeof(float), np.uint8)
+        for n in range(9):
+            self.affine_steps[n] = affine_steps[n]
+
+    def relax(self, const Py_ssize_t[::1] awake, start, end, constraints, schedule):
+        """Move the nodes of the `awake` cells, and return the tile's cells that are still unsettled."""
+        cdef Problem problem
+        cdef Minimiser minimiser
+        cdef Py_ssize_t k
+        self.start, self.end = start, end
+        self.constraints = <Constraint*>address_of(constraints)
+        self.schedule = schedule
+        with nogil:
+            self.select(awake)
+            self.pose(&problem, &minimiser)
+            minimise(&minimiser, augmented_lagrangian, &problem, self.schedule.evaluations,
+                     1e-10 * self.cell_count)
+            self.move_nodes(<float*>problem.earlier_move, <float*>minimiser.x)
+            self.unsettled_count = 0
+            for k in range(problem.batch_count):
+                self.review_batch(&problem, k, minimiser.x)
+            self.review_fringe()
+            memset(&self.role[0], 0, self.role.shape[0])
+            for k in range(self.node_count):
+                self.unknown_of[self.local_nodes[k]] = 0
+        return np.array(self.unsettled[:self.unsettled_count])
+
+    cdef inline Py_ssize_t along(self, int local, int axis) noexcept nogil:
+        return self.start[axis] + (local >> axis * self.bits & (1 << self.bits) - 1)
+
+    cdef inline Py_ssize_t in_field(self, int local) noexcept nogil:
+        return (self.along(local, 2) * self.field.size[1] + self.along(local, 1)) * self.field.size[0] + (
+            self.along(local, 0))
+
+    cdef inline bint is_pinned(self, Py_ssize_t node) noexcept nogil:
+        return self.pinned and self.pinned[node]
+
+    cdef void release(self, int local) noexcept nogil:
+        """Make a node an unknown unless it must stay put, and give a role to the cells around it."""
+        cdef int axis, n, at_start = 0, at_end = 0
+        cdef Py_ssize_t index
+        for axis in range(3):
+            index = self.along(local, axis)
+            if index == self.start[axis] > 0 or index == self.end[axis] < self.field.cells[axis]:
+                return
+            at_start |= (index == self.start[axis]) << axis
+            at_end |= (index == self.end[axis]) << axis
+        if self.is_pinned(self.in_field(local)):
+            return
+        self.local_nodes[self.node_count] = local
+        self.node_count += 1
+        self.unknown_of[local] = 3 * self.node_count
+        for n in range(8):
+            if not n & at_start and n & at_end == at_end and not self.role[local - self.corner_offset[n]]:
+                self.role[local - self.corner_offset[n]] = FRINGE
+
+    cdef void select(self, const Py_ssize_t[::1] awake) noexcept nogil:
+        """List the unknown nodes, then the cells that they touch, in memory order."""
+        cdef Py_ssize_t k, row, cell
+        cdef int n, local, word
+        self.node_count = self.cell_count = self.fringe_count = 0
+        for k in range(awake.shape[0]):
+            row = awake[k] // self.field.size[0]
+            local = (awake[k] % self.field.size[0] - self.start[0]
+                     + (row % self.field.size[1] - self.start[1] << self.bits)
+                     + (row // self.field.size[1] - self.start[2] << 2 * self.bits))
+            self.role[local] = AWAKE
+            for n in range(8):
+                if not self.unknown_of[local + self.corner_offset[n]]:
+                    self.release(local + self.corner_offset[n])
+        for word in range(self.role.shape[0] // 8):
+            if not (<unsigned long long*>&self.role[0])[word]:
+                continue
+            for local in range(8 * word, 8 * word + 8):
+                if not self.role[local]:
+                    continue
+                cell = self.in_field(local)
+                if self.slots[cell]:
+                    self.role[local] = min(self.role[local], <unsigned char>RIM)
+                    self.local_cells[self.cell_count], self.cells[self.cell_count] = local, cell
+                    self.cell_count += 1
+                else:
+                    self.fringe[self.fringe_count] = cell
+                    self.fringe_count += 1
+
+    cdef void load_cell(self, Py_ssize_t k, Batch* batch, int i) noexcept nogil:
+        cdef Py_ssize_t cell = self.cells[k]
+        cdef Constraint* constraint = self.constraints + self.slots[cell]
+        cdef double lower = cell_bound(&self.field, &self.bounds.lower, cell, 1)
+        cdef double upper = min(cell_bound(&self.field, &self.bounds.upper, cell, -1), 1e30)
+        cdef double[24] corners
+        cdef double per_unit = 1 / self.unit, room = (upper - lower) / 4
+        cdef bint whole = True
+        cdef int n
+        if constraint.penalty == 0:
+            constraint.penalty, constraint.margin = self.schedule.penalty, self.schedule.margin
+        load_corners(&self.field, cell, corners, 1)
+        for n in range(24):
+            in_lane(batch.corners + n, i)[0] = (corners[n] - corners[n % 3]) * per_unit
+        for n in range(8):
+            batch.unknowns[n][i] = self.unknown_of[self.local_cells[k] + self.corner_offset[n]]
+            if not batch.unknowns[n][i] and not self.is_pinned(cell + self.field.corner_offset[n]):
+                whole = False
+        self.whole[k] = whole
+        for n in range(27):
+            in_lane(batch.shifts + n, i)[0] = constraint.multipliers[n]
+        in_lane(&batch.penalty, i)[0] = constraint.penalty
+        in_lane(&batch.spring, i)[0] = constraint.spring
+        in_lane(&batch.lower, i)[0] = lower + min(constraint.margin * max(lower, 1), room)
+        in_lane(&batch.upper, i)[0] = upper - min(constraint.margin * max(upper, 1), room)
+
+    cdef void load_batch(self, Problem* p, Py_ssize_t index, float* diagonal) noexcept nogil:
+        """Fill a batch, and add its stiffness to the diagonal preconditioner."""
+        cdef Batch* batch = p.batches + index
+        cdef floats[36] edges
+        cdef floats[3] squares
+        cdef floats slope, compliance, stiffness
+        cdef int n, i, count = <int>min(<Py_ssize_t>FLOAT_LANES, self.cell_count - index * FLOAT_LANES)
+        if count < FLOAT_LANES:
+            memset(batch, 0, sizeof(Batch))
+        for i in range(count):
+            self.load_cell(index * FLOAT_LANES + i, batch, i)
+        # Dividing the penalty by J's squared slope treats crushed and stretched cells alike.
+        edges_of(batch.corners, p.steps, edges)
+        squares[0] = squares[1] = squares[2] = splat_s(0)
+        for n in range(36):
+            squares[n // 12] = squares[n // 12] + edges[n] * edges[n]
+        slope = (squares[0] * squares[1] + squares[1] * squares[2] + squares[2] * squares[0]) / splat_s(48)
+        batch.penalty = batch.penalty / (slope + splat_s(0.1))
+        compliance = splat_s(1) / max_s(batch.penalty, splat_s(1e-30))
+        # Unlimited multipliers would run away in a cell that stays stuck.
+        for n in range(27):
+            batch.shifts[n] = min_s(max_s(batch.shifts[n] * compliance, splat_s(-1)), splat_s(1))
+        stiffness = splat_s(0.5) * batch.penalty * slope + splat_s(3) * batch.spring
+        for i in range(count):
+            for n in range(8):
+                diagonal[batch.unknowns[n][i]] += in_lane(&stiffness, i)[0]
+
+    cdef void pose(self, Problem* p, Minimiser* m) noexcept nogil:
+        cdef Py_ssize_t k, node
+        cdef int n
+        p.batches = <Batch*>aligned(&self.batch_memory[0])
+        p.batch_count = (self.cell_count + FLOAT_LANES - 1) // FLOAT_LANES
+        p.length = 3 * (self.node_count + 1) // FLOAT_LANES + 1
+        p.earlier_move = <floats*>aligned(&self.vector_memory[0])
+        p.orientation = 1 if self.field.inverse_volume > 0 else -1
+        for n in range(9):
+            p.steps[n] = splat_s(self.field.steps[n] / self.unit)
+            p.affine_steps[n] = splat_s(self.affine_steps[n] / self.unit)
+        memset(p.earlier_move, 0, p.length * sizeof(floats))
+        lay_out(m, p.earlier_move + p.length, p.length)
+        cdef float* diagonal = <float*>m.inverse_diagonal
+        for k in range(p.batch_count):
+            self.load_batch(p, k, diagonal)
+        for k in range(1, self.node_count + 1):
+            node = self.in_field(self.local_nodes[k - 1])
+            diagonal[3 * k] = diagonal[3 * k + 1] = diagonal[3 * k + 2] = 1 / (1 + diagonal[3 * k])
+            for n in range(3):
+                (<float*>p.earlier_move)[3 * k + n] = (
+                    component(&self.field, node, n) - component(&self.target, node, n)) / self.unit
+
+    cdef void move_nodes(self, const float* earlier_move, const float* move) noexcept nogil:
+        cdef Py_ssize_t k, node
+        cdef double distance
+        cdef int c
+        for k in range(1, self.node_count + 1):
+            node = self.in_field(self.local_nodes[k - 1])
+            distance = 0
+            for c in range(3):
+                distance += fabs(move[3 * k + c] + earlier_move[3 * k + c])
+            for c in range(self.field.components):
+                # A node that turns out not to be needed goes back bit for bit.
+                if distance < 1e-6:
+                    set_component(&self.field, node, c, component(&self.target, node, c))
+                elif move[3 * k + c] != 0:
+                    set_component(&self.field, node, c,
+                                  component(&self.field, node, c) + self.unit * move[3 * k + c])
+
+    cdef void review_batch(self, Problem* p, Py_ssize_t index, floats* move) noexcept nogil:
+        """Update the multipliers, and list the cells that need another round."""
+        cdef Batch* batch = p.batches + index
+        cdef floats[36] edges
+        cdef floats[36] normals
+        cdef floats[27] forces
+        cdef floats gap, overshoot = splat_s(0)
+        cdef Enclosure e
+        cdef Constraint* constraint
+        cdef Py_ssize_t k, first = index * FLOAT_LANES, end = min(first + FLOAT_LANES, self.cell_count)
+        cdef int n, i, j = 0, count = 0
+        cdef bint fails, cut
+        moved_edges(p, batch, move, edges)
+        coefficients_of(edges, normals, forces)
+        for n in range(27):
+            gap = shortfall(p, batch, n, forces[n])
+            overshoot = max_s(overshoot, max_s(batch.shifts[n], -batch.shifts[n]) - max_s(gap, -gap))
+            forces[n] = gap * batch.penalty
+        for k in range(first, end):
+            if j == count:
+                j, count = 0, enclose_cells(&self.field, &self.cells[k], end - k, &e)
+            i = k - first
+            fails = safe_state(&self.field, &self.bounds, self.cells[k], &e, j) != CERTIFIED
+            # A cell that had a node held still has not shown what force it needs.
+            if self.whole[k]:
+                constraint = self.constraints + self.slots[self.cells[k]]
+                for n in range(27):
+                    constraint.multipliers[n] = in_lane(forces + n, i)[0]
+                self.adapt(constraint, fails, lane(&e.low, j) < 0)
+            cut = self.role[self.local_cells[k]] == AWAKE and not self.whole[k]
+            if fails or self.schedule.overshoot > 0 and (
+                    cut or in_lane(&overshoot, i)[0] > self.schedule.overshoot):
+                self.unsettle(self.cells[k])
+            j += 1
+
+    cdef void adapt(self, Constraint* c, bint fails, bint folded) noexcept nogil:
+        cdef Schedule* s = &self.schedule
+        if not fails:
+            c.spring *= s.spring_release
+            return
+        c.failures += 1
+        c.penalty = min(c.penalty * s.penalty_growth, s.penalty_limit)
+        if c.failures > s.patience_folded and not folded:
+            c.margin = min(c.margin * 1.05, 0.02)
+        if c.failures > (s.patience_folded if folded else s.patience):
+            c.spring = min(max(c.spring * s.spring_growth, s.spring), 1000)
+
+    cdef void review_fringe(self) noexcept nogil:
+        cdef Enclosure e
+        cdef Py_ssize_t k = 0
+        cdef int j, count, state
+        while k < self.fringe_count:
+            count = enclose_cells(&self.field, &self.fringe[k], self.fringe_count - k, &e)
+            for j in range(count):
+                state = safe_state(&self.field, &self.bounds, self.fringe[k + j], &e, j)
+                if state != CERTIFIED and state != UNDEFINED:
+                    self.unsettle(self.fringe[k + j])
+            k += count
+
+    cdef inline void unsettle(self, Py_ssize_t cell) noexcept nogil:
+        self.unsettled[self.unsettled_count] = cell
+        self.unsettled_count += 1

@@ -1,0 +1,77 @@
+"""Builds each Cython kernel once per instruction set; sitktopo.kernels picks one at import."""
+
+import os
+import sys
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+SOURCES = Path("cython")
+CHECKED = os.environ.get("SITKTOPO_BOUNDS_CHECK") == "1"
+GENERATED = Path("build/checked" if CHECKED else "build/cython")
+# Cython's memoryview support, compiled once and not into every variant.
+RUNTIME = "sitktopo.kernels.runtime"
+
+# No fast-math: the certificate's rounding bound assumes IEEE arithmetic.
+MSVC = sys.platform == "win32"
+COMMON_FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-fno-strict-aliasing"]
+VECTOR_PATHS = {"baseline": []}
+if not MSVC and sysconfig.get_platform().endswith("x86_64"):
+    VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]
+    VECTOR_PATHS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]
+
+
+def extension(name, source, flags=(), depends=()):
+    return Extension(
+        name,
+        [source],
+        depends=list(depends),
+        include_dirs=[str(SOURCES)],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        extra_compile_args=[*COMMON_FLAGS, *flags],
+        py_limited_api=True,
+    )
+
+
+def variant(kernel, path, flags):
+    """The kernel as the module `<kernel>_<path>`, from a C file of its own so that objects don't collide."""
+    name = f"{kernel.name}_{path}"
+    source = Path(kernel.sources[0])
+    wrapper = source.with_name(f"{name}.c")
+    text = f'#define PyInit_{kernel.name} PyInit_{name}\n#include "{source.name}"\n'
+    if not wrapper.exists() or wrapper.read_text() != text:
+        wrapper.write_text(text)
+    headers = [header.as_posix() for header in SOURCES.glob("*.h")]
+    return extension(f"sitktopo.kernels.{name}", wrapper.as_posix(), flags, [source.as_posix(), *headers])
+
+
+GENERATED.mkdir(parents=True, exist_ok=True)
+modules = cythonize(
+    [extension(source.stem, source.as_posix()) for source in sorted(SOURCES.glob("*.pyx"))]
+    + [extension(RUNTIME, (GENERATED / "runtime.c").as_posix(), [] if MSVC else ["-O1"])],
+    shared_utility_qualified_name=RUNTIME,
+    build_dir=str(GENERATED),
+    include_path=[str(SOURCES)],
+    compiler_directives={
+        "language_level": 3,
+        "boundscheck": CHECKED,
+        "initializedcheck": CHECKED,
+        "wraparound": False,
+        "cdivision": True,
+        "auto_pickle": False,
+    },
+)
+
+setup(
+    ext_modules=[module for module in modules if module.name == RUNTIME]
+    + [
+        variant(kernel, path, flags)
+        for kernel in modules
+        if kernel.name != RUNTIME
+        for path, flags in VECTOR_PATHS.items()
+        if kernel.name != "processor" or path == "baseline"
+    ],
+    options={"build_ext": {"parallel": os.cpu_count()}, "bdist_wheel": {"py_limited_api": "cp311"}},
+)

@@ -1,0 +1,3 @@
+from sitktopo.cli import main
+
+main(prog_name="sitktopo")

@@ -1,0 +1,71 @@
+"""itk's images and transforms as arrays on grids. Imported only when an itk object arrives."""
+
+from typing import Any
+
+import itk
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo.errors import InputError
+from sitktopo.grid import Grid
+
+
+class Itk:
+    def is_image(self, item: Any) -> bool:
+        return hasattr(item, "GetBufferedRegion")
+
+    def is_transform(self, item: Any) -> bool:
+        return hasattr(item, "TransformPoint")
+
+    def transform_name(self, transform: Any) -> str:
+        if hasattr(transform, "GetDisplacementField"):
+            return "DisplacementFieldTransform"
+        return str(transform.GetNameOfClass())
+
+    def field_of(self, transform: Any) -> Any:
+        field = transform.GetDisplacementField()
+        if field is None:
+            raise InputError("The transform holds no field. Call SetDisplacementField first.")
+        return field
+
+    def grid(self, image: Any) -> Grid:
+        image.UpdateOutputInformation()
+        region = image.GetLargestPossibleRegion()
+        return Grid(
+            tuple(region.GetSize()),
+            tuple(image.GetSpacing()),
+            tuple(image.TransformIndexToPhysicalPoint(region.GetIndex())),
+            tuple(itk.array_from_matrix(image.GetDirection()).ravel().tolist()),
+        )
+
+    def array(self, image: Any, writable: bool = False) -> NDArray[Any]:
+        view = itk.array_view_from_image(image)
+        if view is None or image.GetBufferedRegion() != image.GetLargestPossibleRegion():
+            raise InputError("The itk image is not wholly in memory. Call UpdateLargestPossibleRegion first.")
+        return np.asarray(view)
+
+    def copy(self, image: Any) -> Any:
+        copy = type(image).New()
+        copy.CopyInformation(image)
+        copy.SetRegions(image.GetLargestPossibleRegion())
+        copy.SetMetaDataDictionary(image.GetMetaDataDictionary())
+        copy.Allocate()
+        self.array(copy)[...] = self.array(image)
+        return copy
+
+    def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> Any:
+        array = array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape)
+        # itk's filters and writers are wrapped for 64-bit labels but not for 32-bit ones.
+        if array.dtype == np.uint32:
+            array = array.astype(np.uint16 if array.max() < 2**16 else np.uint64)
+        image = itk.image_from_array(np.ascontiguousarray(array), is_vector=vector)
+        image.SetSpacing(grid.spacing)
+        image.SetOrigin(grid.origin)
+        image.SetDirection(itk.matrix_from_array(np.reshape(grid.direction, (grid.dimension, -1))))
+        return image
+
+    def transform(self, field: Any) -> Any:
+        precision = itk.D if self.array(field).dtype == np.float64 else itk.F
+        transform = itk.DisplacementFieldTransform[precision, field.GetImageDimension()].New()
+        transform.SetDisplacementField(field)
+        return transform

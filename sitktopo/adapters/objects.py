@@ -1,0 +1,121 @@
+"""The caller's images and transforms, checked and viewed as arrays, and results in the caller's kind."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.errors import InputError
+from sitktopo.field import Field
+from sitktopo.grid import Grid
+
+# Any SimpleITK or itk image; neither library ships types.
+Image = Any
+
+
+class Toolkit(Protocol):
+    def is_image(self, item: Any) -> bool: ...
+    def is_transform(self, item: Any) -> bool: ...
+    def transform_name(self, transform: Any) -> str: ...
+    def field_of(self, transform: Any) -> Image: ...
+    def grid(self, image: Image) -> Grid: ...
+    def array(self, image: Image, writable: bool = False) -> NDArray[Any]: ...
+    def copy(self, image: Image) -> Image: ...
+    def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> Image: ...
+    def transform(self, field: Image) -> Any: ...
+
+
+def toolkit_of(item: Any) -> Toolkit:
+    if any(kind.__module__.partition(".")[0] == "itk" for kind in type(item).__mro__):
+        from sitktopo.adapters.itk_python import Itk
+
+        return Itk()
+    return SimpleItk()
+
+
+def is_image(item: Any) -> bool:
+    return toolkit_of(item).is_image(item)
+
+
+class FieldInput:
+    """A displacement field as an image or a transform."""
+
+    def __init__(self, item: Any) -> None:
+        self.toolkit = toolkit_of(item)
+        self._is_transform = self.toolkit.is_transform(item)
+        if self._is_transform:
+            name = self.toolkit.transform_name(item)
+            if name != "DisplacementFieldTransform":
+                raise InputError(
+                    f"Expected a displacement field, not a {name}. "
+                    "Sample it on a grid with TransformToDisplacementField."
+                )
+            item = self.toolkit.field_of(item)
+        elif not self.toolkit.is_image(item):
+            raise InputError(
+                "Expected a SimpleITK or itk vector image or DisplacementFieldTransform, "
+                f"not a {type(item).__name__}. Read a file with sitktopo.ReadField, "
+                "or wrap an array with sitk.GetImageFromArray(array, isVector=True)."
+            )
+        self._image = item
+        grid = self.toolkit.grid(item)
+        self.field = Field(_checked_vectors(self.toolkit, item, grid), grid)
+
+    def copy(self) -> tuple[Field, Image]:
+        """A new image of the same type, and a field that writes into it."""
+        image = self.toolkit.copy(self._image)
+        return Field(self.toolkit.array(image, writable=True), self.field.grid), image
+
+    def in_kind(self, image: Image) -> Any:
+        return self.toolkit.transform(image) if self._is_transform else image
+
+
+def values_on(field: Field, image: Image, name: str) -> NDArray[Any]:
+    """A scalar image that must lie on the field's grid, as one value a node."""
+    toolkit = toolkit_of(image)
+    if image.GetNumberOfComponentsPerPixel() != 1:
+        raise InputError(
+            f"The {name} must be a scalar image, not one of vectors, colours or complex numbers."
+        )
+    grid = toolkit.grid(image)
+    if not field.grid.matches(grid):
+        raise InputError(
+            f"The {name} is on another grid than the field. Resample it onto the field's grid first.\n"
+            f"  field: {field.grid}\n  {name}: {grid}"
+        )
+    values = toolkit.array(image).reshape(field.shape)
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        index = grid.index_of(int(np.isnan(values).argmax()))
+        raise InputError(f"The {name} holds NaN, first at voxel {index}. Replace it with a number.")
+    return values
+
+
+def _checked_vectors(toolkit: Toolkit, image: Image, grid: Grid) -> NDArray[Any]:
+    components = image.GetNumberOfComponentsPerPixel()
+    if 0 in grid.size:
+        raise InputError(
+            "The field is empty. SimpleITK empties an image that is given to DisplacementFieldTransform."
+        )
+    if components == 1:
+        raise InputError(
+            f"This is a scalar image of size {grid.size}, not a displacement field. Give the warp that the "
+            "registration wrote: a vector image with one component for each axis."
+        )
+    if grid.dimension not in (2, 3):
+        raise InputError(
+            f"Fields must be 2-D or 3-D, and this one is {grid.dimension}-D. Extract one time point."
+        )
+    if components != grid.dimension:
+        hint = " If it is one slice of a volume, read it with sitktopo.ReadField." * (components == 3)
+        raise InputError(
+            f"A {grid.dimension}-D displacement field needs {grid.dimension} components a voxel, "
+            f"and this image has {components}.{hint}"
+        )
+    vectors = toolkit.array(image)
+    if vectors.dtype not in (np.float32, np.float64):
+        raise InputError(
+            f"A displacement field holds float32 or float64 vectors, not {vectors.dtype}. "
+            "If this is a field and not a colour image, cast it to sitkVectorFloat32."
+        )
+    return vectors

@@ -1,0 +1,86 @@
+"""SimpleITK's images and transforms as arrays on grids."""
+
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from numpy.typing import NDArray
+
+from sitktopo.grid import Grid
+
+
+class _Buffer:
+    """An image's pixels for NumPy, keeping the image alive."""
+
+    def __init__(self, image: sitk.Image, writable: bool) -> None:
+        self._image, self._view = image, sitk.GetArrayViewFromImage(image)
+        self.__array_interface__ = {
+            **self._view.__array_interface__,
+            "data": (self._view.ctypes.data, not writable),
+        }
+
+
+class SimpleItk:
+    def is_image(self, item: Any) -> bool:
+        return isinstance(item, sitk.Image)
+
+    def is_transform(self, item: Any) -> bool:
+        return isinstance(item, sitk.Transform)
+
+    def transform_name(self, transform: sitk.Transform) -> str:
+        return str(transform.Downcast().GetName())
+
+    def field_of(self, transform: sitk.Transform) -> sitk.Image:
+        return transform.Downcast().GetDisplacementField()
+
+    def grid(self, image: sitk.Image) -> Grid:
+        size, spacing, origin = image.GetSize(), image.GetSpacing(), image.GetOrigin()
+        if _is_flattened_axial_slice(image):
+            a, b, c, d = image.GetDirection()
+            thickness, height = map(float, image.GetMetaData("srow_z").split()[2:])
+            direction = (a, b, 0.0, c, d, 0.0, 0.0, 0.0, float(np.sign(thickness)))
+            return Grid((*size, 1), (*spacing, abs(thickness)), (*origin, height), direction)
+        return Grid(size, spacing, origin, image.GetDirection())
+
+    def array(self, image: sitk.Image, writable: bool = False) -> NDArray[Any]:
+        if "label" in image.GetPixelIDTypeAsString():
+            image = sitk.LabelMapToLabel(image)
+        return np.asarray(_Buffer(image, writable))
+
+    def copy(self, image: sitk.Image) -> sitk.Image:
+        copy = sitk.Image(image)
+        copy.MakeUnique()
+        for key in image.GetMetaDataKeys():
+            value = image.GetMetaData(key)
+            # SimpleITK has turned such vectors to LPS, and throws on writing an image that still says RAS.
+            if (key, value) == ("intent_code", "1006"):
+                value = "1007"
+            # Entries that are not text can't be copied through SimpleITK.
+            if value.isprintable():
+                copy.SetMetaData(key, value)
+        return copy
+
+    def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> sitk.Image:
+        image = sitk.GetImageFromArray(
+            array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape), vector
+        )
+        image.SetSpacing(grid.spacing)
+        image.SetOrigin(grid.origin)
+        image.SetDirection(grid.direction)
+        return image
+
+    def transform(self, field: sitk.Image) -> sitk.DisplacementFieldTransform:
+        """It takes over the field."""
+        if field.GetPixelID() != sitk.sitkVectorFloat64:
+            field = sitk.Cast(field, sitk.sitkVectorFloat64)
+        return sitk.DisplacementFieldTransform(field)
+
+
+def _is_flattened_axial_slice(image: sitk.Image) -> bool:
+    """SimpleITK reads a one-slice NIfTI field as 2-D. Only an axial one keeps its geometry that way."""
+    if (image.GetDimension(), image.GetNumberOfComponentsPerPixel()) != (2, 3):
+        return False
+    if not image.HasMetaDataKey("srow_z"):
+        return False
+    along_x, along_y, thickness, _ = map(float, image.GetMetaData("srow_z").split())
+    return along_x == along_y == 0 and thickness != 0

@@ -1,0 +1,100 @@
+"""Writing files so that a failure leaves nothing half written and nothing overwritten."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Self
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.reading import NRRD, TRANSFORMS, cause_of, has_suffix, is_reversed
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.errors import InputError
+
+IMAGE_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
+FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm")
+
+
+class Outputs:
+    """Files are written in hidden folders beside their places, and renamed only if the block ends well."""
+
+    def __init__(self, inputs: Iterable[Path | None] = ()) -> None:
+        self._inputs = [path for path in inputs if path and path.exists()]
+        self._staged: dict[Path, Path] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        try:
+            if kind is None:
+                for path, staged in self._staged.items():
+                    # A header goes last, after the data file that it names.
+                    for part in sorted(staged.parent.iterdir(), key=staged.__eq__):
+                        os.replace(part, path.with_name(part.name))
+        finally:
+            for staged in self._staged.values():
+                shutil.rmtree(staged.parent, ignore_errors=True)
+
+    def reserve(self, path: Path | None, suffixes: tuple[str, ...]) -> None:
+        """Refuse a bad output path before any work is done."""
+        if path is None:
+            return
+        if not has_suffix(path, suffixes):
+            raise InputError(
+                f"Can't tell a format from the name {path}. End it with one of {', '.join(suffixes)}."
+            )
+        if path.is_dir():
+            raise InputError(f"The output {path} is a folder. Give a file name.")
+        if path.exists() and any(path.samefile(source) for source in self._inputs):
+            raise InputError(
+                f"The output {path} is also an input, and inputs are never changed. Choose another name."
+            )
+        if any(path.resolve() == other.resolve() for other in self._staged):
+            raise InputError(f"Two outputs are both named {path}. Give each its own name.")
+        try:
+            self._staged[path] = Path(tempfile.mkdtemp(prefix=".sitktopo-", dir=path.parent)) / path.name
+        except OSError as error:
+            raise InputError(
+                f"Can't write in the folder {path.parent}: {error.strerror}. Create it, or choose another."
+            ) from error
+
+    def write(self, path: Path, writer: Callable[[Path], object]) -> Path:
+        """Returns where the file waits."""
+        staged = self._staged[path]
+        try:
+            writer(staged)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"Can't write {path}: {cause_of(error)}") from error
+        return staged
+
+    def write_image(self, path: Path, image: sitk.Image) -> Path:
+        return self.write(
+            path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name))
+        )
+
+    def write_field(self, path: Path, field: sitk.Image) -> Path:
+        if is_reversed(field) and not has_suffix(path, NRRD):
+            raise InputError(
+                f"Only NRRD records that this field maps moving to fixed space, so {path} can't hold it."
+            )
+        return (
+            self.write_transform(path, SimpleItk().transform(sitk.Image(field)))
+            if has_suffix(path, TRANSFORMS)
+            else self.write_image(path, field)
+        )
+
+    def write_transform(self, path: Path, transform: sitk.Transform) -> Path:
+        return self.write(
+            path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteTransform(transform, name))
+        )
+
+
+def _in_lower_case(path: Path, writer: Callable[[str], object]) -> None:
+    """ITK knows most extensions only in lower case."""
+    suffix = next(suffix for suffix in FIELD_SUFFIXES if has_suffix(path, (suffix,)))
+    plain = path.with_name(path.name[: -len(suffix)] + suffix)
+    writer(str(plain))
+    plain.rename(path)

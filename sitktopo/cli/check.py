@@ -1,0 +1,56 @@
+"""`sitktopo check`."""
+
+from pathlib import Path
+
+import click
+
+from sitktopo.adapters.reading import ReadField
+from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
+from sitktopo.cli.common import FILE, bound_options, files_among, loaded, print_report, run_options, running
+from sitktopo.filters.certification import JacobianDeterminant, TopologyCertificationFilter
+
+
+@click.command()
+@click.argument("field", type=FILE)
+@bound_options(0.0)
+@click.option("--mask", type=FILE, help="Judge only the cells that touch its nonzero voxels.")
+@click.option("--statistics/--no-statistics", default=True, help="Also give SDlogJ, fold clusters and more.")
+@click.option("--jacobian-map", type=FILE, help="Save J by central differences (not log J).")
+@click.option("--corner-map", type=FILE, help="Save each cell's least corner Jacobian.")
+@click.option("--determinant-map", type=FILE, help="Save each cell's least of the 64 determinants.")
+@click.option("--lower-bound-map", type=FILE, help="Save each cell's proved lower bound.")
+@click.option("--fold-labels", type=FILE, help="Save the fold clusters as a label image.")
+@run_options
+def check(
+    field: Path,
+    min_jacobian: float | Path,
+    max_jacobian: float | Path,
+    mask: Path | None,
+    statistics: bool,
+    jacobian_map: Path | None,
+    as_json: bool,
+    threads: int | None,
+    quiet: bool,
+    **cell_maps: Path | None,
+) -> None:
+    """Prove that FIELD's Jacobian determinant J stays within bounds everywhere."""
+    with Outputs(files_among(field, min_jacobian, max_jacobian, mask)) as outputs:
+        for path in (jacobian_map, *cell_maps.values()):
+            outputs.reserve(path, IMAGE_SUFFIXES)
+        image = ReadField(field)
+        certification = TopologyCertificationFilter().SetMask(loaded(mask))
+        certification.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
+        certification.SetComputeStatistics(statistics or any(cell_maps.values()))
+        with running(certification, "checking", threads, quiet):
+            report = certification.Execute(image)
+        for path, make in (
+            (jacobian_map, lambda: JacobianDeterminant(image)),
+            (cell_maps["corner_map"], certification.GetLeastCornerJacobianImage),
+            (cell_maps["determinant_map"], certification.GetLeastOf64DeterminantsImage),
+            (cell_maps["lower_bound_map"], certification.GetLowerBoundImage),
+            (cell_maps["fold_labels"], certification.GetFoldLabelImage),
+        ):
+            if path:
+                outputs.write_image(path, make())
+    print_report(report, as_json)
+    click.get_current_context().exit(0 if report.certified else 1)

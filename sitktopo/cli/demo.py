@@ -1,0 +1,59 @@
+"""`sitktopo demo`: a registration that folds, and its repair, from generated images."""
+
+from pathlib import Path
+
+import click
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
+from sitktopo.cli.common import FILE, print_report, run_options, running, write_certified
+from sitktopo.errors import InputError
+from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilter
+
+
+def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
+    """A soft-edged flower with a dark heart."""
+    y, x = np.indices((size, size)) - (size - 1) / 2
+    radius, angle = np.hypot(x, y), np.arctan2(y, x)
+    outline = size * (0.3 + 0.08 * np.cos(petals * angle + turn))
+    shade = 50 * (1 + np.tanh((outline - radius) / 1.5)) - 30 * (1 + np.tanh((0.45 * outline - radius) / 1.5))
+    return sitk.GetImageFromArray(shade.astype(np.float32))
+
+
+@click.command()
+@click.option(
+    "-o", "--output", type=FILE, default="sitktopo-demo", show_default=True, help="A folder for the files."
+)
+@run_options
+def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
+    """Let SimpleITK's demons fold a field, repair it, and draw both."""
+    from sitktopo.plots import before_and_after
+
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Can't make the folder {output}: {error.strerror}. Choose another with -o."
+        ) from error
+    fixed, moving = flower(5, 0.0), flower(4, 0.6)
+    demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+    demons.SetNumberOfIterations(150)
+    demons.SetStandardDeviations(0.6)
+    folded = demons.Execute(fixed, moving)
+
+    correction = DisplacementFieldTopologyCorrectionFilter()
+    with running(correction, "correcting", threads, quiet):
+        repaired = correction.Execute(folded)
+
+    before, after, picture = (
+        output / name for name in ("folded.nii.gz", "repaired.nii.gz", "before_after.png")
+    )
+    with Outputs() as outputs:
+        for path in (before, after, picture):
+            outputs.reserve(path, (*FIELD_SUFFIXES, ".png"))
+        outputs.write_field(before, folded)
+        write_certified(outputs, after, repaired, correction)
+        outputs.write(picture, before_and_after(fixed, moving, folded, repaired).savefig)
+    print_report(correction.GetReport(), as_json)
+    click.echo(f"Saved {picture}, {before} and {after}", err=True)

@@ -1,0 +1,1 @@
+"""The one corrector that every method ends with."""

@@ -1,0 +1,130 @@
+"""The least movement of nodes that brings every cell within bounds, by an augmented Lagrangian.
+
+Only cells that have been out of bounds are constrained, and only the nodes of unsettled cells move. Each
+round cuts the grid into tiles at a new offset and solves them apart.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo import kernels
+from sitktopo.field import Bounds, Field
+from sitktopo.workers import Workers
+
+# A tile's working set should fit a core's cache.
+TILE_BITS = {2: 7, 3: 5}
+# Steps of the golden ratio keep successive cuts far apart.
+CUT_STEP = 0.381966
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How hard each round presses."""
+
+    # A cell starts at `penalty`, which grows each round that the cell fails.
+    penalty: float = 1.0
+    penalty_growth: float = 1.6
+    penalty_limit: float = 300.0
+    # How far inside a bound the cell aims, so that it arrives in a few rounds.
+    margin: float = 0.003
+    # For the first rounds, a cell that is pressed this much further than it needs stays unsettled.
+    overshoot: float = 0.01
+    refining_rounds: int = 25
+    # After this many failures a cell counts as stuck and gets a spring, which stiffens until it comes free.
+    patience_folded: float = 8
+    patience: float = 40
+    spring: float = 0.05
+    spring_growth: float = 1.5
+    spring_release: float = 0.7
+    releasing_rounds: int = 40
+    evaluations: int = 15
+    rounds: int = 400
+    # It gives up after this many rounds without a new least number of unsettled cells.
+    stall: int = 60
+
+    def at(self, round_number: int) -> "Schedule":
+        return replace(
+            self,
+            # A cell that joins late must not be far softer than its neighbours.
+            penalty=max(self.penalty, min(self.penalty * self.penalty_growth**round_number, 30.0)),
+            overshoot=self.overshoot if round_number < self.refining_rounds else 0.0,
+            spring_release=self.spring_release if round_number < self.releasing_rounds else 1.0,
+        )
+
+
+class LeastChange:
+    """Moves the nodes of `field`, in place, to a certified position near `target`."""
+
+    def __init__(
+        self,
+        field: Field,
+        target: Field,
+        bounds: Bounds,
+        pinned: NDArray[np.bool_] | None,
+        affine_steps: list[float],
+        workers: Workers,
+    ) -> None:
+        self._field, self._workers = field, workers
+        self._bits = TILE_BITS[len(field.axes)]
+        # Each cell's row of the constraints. Row 0 is unused and means that it has none.
+        self._slots = np.zeros(len(field.nodes), np.intc)
+        self._constraints = np.zeros((1, kernels.least_change.CONSTRAINT_FLOATS), np.float32)
+        self._used = 1
+        self._new_solver = lambda slots=self._slots, bits=self._bits: kernels.least_change.TileSolver(
+            field, target, bounds, pinned, slots, affine_steps, bits
+        )
+        self._local = threading.local()
+
+    def run(
+        self, unsettled: NDArray[np.intp], schedule: Schedule, on_round: Callable[[int], None]
+    ) -> NDArray[np.intp]:
+        """Start from these cells, and return those still unsettled at the end: none on success."""
+        fewest, fewest_at = np.inf, 0
+        for round_number in range(schedule.rounds):
+            if not len(unsettled) or round_number - fewest_at > schedule.stall:
+                break
+            self._constrain(unsettled)
+            unsettled = self._round(unsettled, round_number, schedule.at(round_number))
+            if len(unsettled) < fewest or round_number < schedule.refining_rounds:
+                fewest, fewest_at = len(unsettled), round_number
+            on_round(len(unsettled))
+        return unsettled
+
+    def _constrain(self, cells: NDArray[np.intp]) -> None:
+        new = cells[self._slots[cells] == 0]
+        needed = self._used + len(new)
+        if needed > len(self._constraints):
+            grown = np.zeros((2 * needed, self._constraints.shape[1]), np.float32)
+            grown[: self._used] = self._constraints[: self._used]
+            self._constraints = grown
+        self._slots[new] = np.arange(self._used, needed)
+        self._used = needed
+
+    def _round(self, cells: NDArray[np.intp], round_number: int, schedule: Schedule) -> NDArray[np.intp]:
+        side = 2**self._bits - 1
+        extent = np.array(self._field.cell_shape)
+        offset = np.where(extent > side, int(side * (round_number * CUT_STEP % 1)), 0)
+        tile_counts = (extent + offset) // side + 1
+        indices = np.unravel_index(cells, self._field.shape)
+        tiles = np.ravel_multi_index(
+            [(index + shift) // side for index, shift in zip(indices, offset, strict=True)], tile_counts
+        )
+        order = np.lexsort((cells, tiles))
+        cells = cells[order]
+        tiles, firsts, counts = np.unique(tiles[order], return_index=True, return_counts=True)
+        corners = np.stack(np.unravel_index(tiles, tile_counts), axis=-1) * side - offset
+        starts = np.maximum(corners, 0)[:, ::-1].tolist()
+        ends = np.minimum(corners + side, extent)[:, ::-1].tolist()
+        settings = asdict(schedule)
+
+        def relax(tile: int) -> NDArray[np.intp]:
+            if not hasattr(self._local, "solver"):
+                self._local.solver = self._new_solver()
+            awake = cells[firsts[tile] : firsts[tile] + counts[tile]]
+            return self._local.solver.relax(awake, starts[tile], ends[tile], self._constraints, settings)
+
+        return np.concatenate(self._workers.map(relax, np.argsort(-counts, kind="stable").tolist()))

@@ -1,0 +1,1 @@
+"""The public filters: parameters, events and checks of input."""

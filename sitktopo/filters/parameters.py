@@ -1,0 +1,101 @@
+"""A filter's parameters, each declared in one line that yields its SimpleITK-style accessors."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from sitktopo.adapters.objects import Image, is_image
+from sitktopo.errors import InputError
+
+Value = TypeVar("Value")
+Owner = TypeVar("Owner")
+# A check takes a parameter's name and a value, and returns what to store or raises.
+Check = Callable[[str, Any], Value]
+
+
+class Setter(Generic[Value]):
+    def __init__(self, default: Value, check: Check[Value]) -> None:
+        self.default, self._check = default, check
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name.removeprefix("Set")
+
+    def __get__(self, instance: Owner, owner: type | None = None) -> Callable[[Value], Owner]:
+        def set_value(value: Value) -> Owner:
+            vars(instance)[f"_{self.name}"] = self._check(self.name, value)
+            return instance
+
+        set_value.__doc__ = f"Set {self.name}. The default is {self.default}."
+        return set_value
+
+    def value(self, instance: object) -> Value:
+        return vars(instance).get(f"_{self.name}", self.default)
+
+
+class Getter(Generic[Value]):
+    def __init__(self, setter: Setter[Value]) -> None:
+        self._setter = setter
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[[], Value]:
+        return lambda: self._setter.value(instance)
+
+
+class Switch:
+    def __init__(self, setter: Setter[bool], state: bool) -> None:
+        self._setter, self._state = setter, state
+
+    def __get__(self, instance: Owner, owner: type | None = None) -> Callable[[], Owner]:
+        return lambda: self._setter.__get__(instance)(self._state)
+
+
+def parameter(default: Value, check: Check[Value]) -> tuple[Setter[Value], Getter[Value]]:
+    """SetX, GetX."""
+    setter = Setter(default, check)
+    return setter, Getter(setter)
+
+
+def flag(default: bool) -> tuple[Setter[bool], Getter[bool], Switch, Switch]:
+    """SetX, GetX, XOn, XOff."""
+    setter, getter = parameter(default, _truth)
+    return setter, getter, Switch(setter, True), Switch(setter, False)
+
+
+def state_of(instance: object) -> dict[str, Any]:
+    return {
+        member.name: member.value(instance)
+        for kind in type(instance).__mro__
+        for member in vars(kind).values()
+        if isinstance(member, Setter)
+    }
+
+
+def _truth(name: str, value: Any) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(least: int) -> Check[int]:
+    def check(name: str, value: Any) -> int:
+        if not isinstance(value, numbers.Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        return int(value)
+
+    return check
+
+
+def optional_image(name: str, value: Any) -> Image:
+    if value is not None and not is_image(value):
+        raise InputError(f"{name} must be a SimpleITK or itk image, or None, not a {type(value).__name__}.")
+    return value
+
+
+def number_or_image(name: str, value: Any) -> float | Image:
+    if isinstance(value, numbers.Real) and not math.isnan(value):
+        return float(value)
+    if not is_image(value):
+        raise InputError(f"{name} must be a number or an image, not {value!r}.")
+    return value

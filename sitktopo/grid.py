@@ -1,0 +1,65 @@
+"""Where an image's nodes lie in physical space."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Grid:
+    """ITK's geometry: x first, LPS millimetres, `direction` row by row. Arrays on it are indexed z, y, x."""
+
+    size: tuple[int, ...]
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+    direction: tuple[float, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.size)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.size[::-1]
+
+    @property
+    def matrix(self) -> NDArray[np.float64]:
+        """Its columns are the physical steps along the axes."""
+        return np.reshape(self.direction, (self.dimension, self.dimension)) * np.array(self.spacing)
+
+    def points(self, indices: ArrayLike) -> NDArray[np.float64]:
+        """The physical positions of continuous indices, given along the last axis."""
+        return np.asarray(indices, float) @ self.matrix.T + self.origin
+
+    def index_of(self, node: int) -> tuple[int, ...]:
+        """The index, x first, of a position in a flattened array."""
+        return tuple(int(i) for i in np.unravel_index(node, self.shape)[::-1])
+
+    def cell_grid(self) -> Self:
+        """The grid of the cells' centres. An axis of one node keeps it."""
+        return replace(
+            self,
+            size=tuple(max(n - 1, 1) for n in self.size),
+            origin=tuple(self.points([0.5 * (n > 1) for n in self.size]).tolist()),
+        )
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether the nodes coincide, up to what single-precision file headers lose."""
+        if self.size != other.size:
+            return False
+        corners = np.vstack([np.zeros(self.dimension), np.diag(np.array(self.size) - 1)])
+        gap = np.abs(self.points(corners) - other.points(corners)).max()
+        return bool(gap <= 1e-3 * min(self.spacing) + 1e-6 * np.abs(self.origin).max())
+
+    def __str__(self) -> str:
+        return (
+            f"size {self.size}, spacing {coordinates(self.spacing)}, origin {coordinates(self.origin)}, "
+            f"direction {coordinates(self.direction)}"
+        )
+
+
+def coordinates(values: ArrayLike) -> str:
+    """Numbers as messages show them."""
+    return "(" + ", ".join(f"{value + 0.0:.6g}" for value in np.ravel(values)) + ")"

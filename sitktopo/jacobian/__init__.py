@@ -1,0 +1,1 @@
+"""The certificate, and the figures that people report."""

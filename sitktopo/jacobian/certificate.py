@@ -1,0 +1,147 @@
+"""The certificate: J of the linear interpolant, proved within bounds in every cell."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo import kernels
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds, Field, exact_determinant
+from sitktopo.grid import coordinates
+from sitktopo.report import TopologyReport, Witness
+from sitktopo.workers import Workers, spans
+
+# A field counts as mirrored if J < 0 throughout this share of its cells. Even white noise stays far below.
+MIRRORED_SHARE = 0.8
+MIRRORED = (
+    "J is negative almost everywhere: the field is mirrored rather than folded. One axis or one component "
+    "probably has the wrong sign, or the vectors are not displacements in LPS millimetres. Check the "
+    "convention of the tool that wrote it."
+)
+
+
+class CellState(IntEnum):
+    CERTIFIED = 0
+    VIOLATED = 1
+    UNDECIDED = 2
+    UNDEFINED = 3
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A report, and the cells that stand against it."""
+
+    report: TopologyReport
+    mirrored: bool
+    violating: NDArray[np.intp]
+    undecided: NDArray[np.intp]
+
+    @property
+    def failing(self) -> NDArray[np.intp]:
+        return np.sort(np.concatenate([self.violating, self.undecided]))
+
+
+def certify(
+    field: Field,
+    bounds: Bounds,
+    workers: Workers,
+    mask: NDArray[np.bool_] | None = None,
+    lower_bounds: NDArray[np.float64] | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Certificate:
+    """Judge every cell that touches the mask, and write each one's proved lower bound if asked."""
+    depth, height, width = field.cell_shape
+    states = np.zeros(field.shape, np.uint8)
+    tallies = workers.map(
+        lambda rows: kernels.certificate.scan(
+            field, bounds, mask, states, lower_bounds, rows.start, rows.stop
+        ),
+        spans(depth * height, width),
+        progress,
+    )
+    judged, violating, undecided, undefined, inverted = (
+        sum(tally[count] for tally in tallies)
+        for count in ("cells", "violating", "undecided", "undefined", "inverted")
+    )
+    if not judged:
+        refuse_non_finite(field, None if mask is None else ~mask, "No cell is free of it.")
+        raise InputError(
+            "No cell can be judged: every one touches an undefined vector, such as ANTs' 3.4e38."
+        )
+
+    warnings = []
+    undefined_nodes = int(field.undefined_nodes().sum()) if undefined else 0
+    if undefined:
+        warnings.append(
+            f"{undefined_nodes:,} nodes hold no displacement (3.4e38, as ANTs writes it, or a masked NaN). "
+            f"They are left as they are, and the {undefined:,} cells that touch them are not judged."
+        )
+    mirrored = inverted >= MIRRORED_SHARE * judged
+    if mirrored:
+        warnings.append(MIRRORED)
+    worst = max(tallies, key=lambda tally: tally["worst_excess"])
+    report = TopologyReport(
+        verdict="violated" if violating else "undecided" if undecided else "certified",
+        jacobian_range=(min(t["proved"][0] for t in tallies), -min(t["proved"][1] for t in tallies)),
+        bounds=bounds.widest,
+        judged_cells=judged,
+        violating_cells=violating,
+        undecided_cells=undecided,
+        undefined_cells=undefined,
+        undefined_nodes=undefined_nodes,
+        witness=_witness(field, bounds, worst["worst_cell"], worst["worst_place"]) if violating else None,
+        warnings=tuple(warnings),
+    )
+    none = np.empty(0, np.intp)
+    return Certificate(
+        report,
+        mirrored,
+        np.flatnonzero(states == CellState.VIOLATED.value) if violating else none,
+        np.flatnonzero(states == CellState.UNDECIDED.value) if undecided else none,
+    )
+
+
+def refuse_non_finite(field: Field, excused: NDArray[np.bool_] | None, mend: str) -> None:
+    """Raise for the first NaN or infinite vector that is not excused."""
+    for z, plane in enumerate(field.vectors):
+        bad = ~np.isfinite(plane).all(axis=-1)
+        if excused is not None:
+            bad &= ~excused[z]
+        if bad.any():
+            node = z * bad.size + int(bad.argmax())
+            index = field.grid.index_of(node)
+            raise InputError(
+                f"The field holds NaN or infinity, first at voxel {index}, "
+                f"{coordinates(field.grid.points(index))} mm: {coordinates(field.nodes[node])}. {mend}"
+            )
+
+
+def _witness(field: Field, bounds: Bounds, cell: int, place: list[float]) -> Witness:
+    """J jumps across a cell's faces, so the witness steps inside, as far as the violation allows."""
+    lower, upper = bounds.of_cell(field, cell)
+    for nudge in (2.0**-8, 2.0**-14, 2.0**-20, 2.0**-32, 0.0):
+        inside = [t + (0.5 - t) * nudge for t in place[: len(field.axes)]]
+        jacobian = _exact_jacobian(field, cell, inside)
+        if not lower <= jacobian <= upper:
+            break
+    index = field.grid_indices(field.indices(np.array([cell]))[0] + inside)
+    return Witness(tuple(field.grid.points(index).tolist()), tuple(index.tolist()), float(jacobian))
+
+
+def _exact_jacobian(field: Field, cell: int, place: list[float]) -> Fraction:
+    columns = [list(step) for step in field.exact_steps]
+    corners: Any = field.nodes[cell + field.corner_offsets].tolist()
+    for corner, vector in enumerate(corners):
+        sides = [corner >> axis & 1 for axis in range(len(place))]
+        shares = [Fraction(t) if side else 1 - Fraction(t) for t, side in zip(place, sides, strict=True)]
+        for axis, side in enumerate(sides):
+            slope = (2 * side - 1) * math.prod(shares[:axis] + shares[axis + 1 :])
+            for component, value in enumerate(vector):
+                columns[axis][component] += slope * Fraction(value)
+    return exact_determinant(columns) / exact_determinant(field.exact_steps)

@@ -1,0 +1,30 @@
+"""The compiled kernels, in the widest vector path that this processor runs."""
+
+import os
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from sitktopo.kernels.processor_baseline import vector_paths
+
+AVAILABLE_PATHS = [path for path in vector_paths() if find_spec(f"{__name__}.certificate_{path}")]
+VECTOR_PATH = os.environ.get("SITKTOPO_VECTOR_PATH") or AVAILABLE_PATHS[-1]
+if VECTOR_PATH not in AVAILABLE_PATHS:
+    raise ImportError(
+        f"SITKTOPO_VECTOR_PATH is {VECTOR_PATH!r}, but this machine runs only {', '.join(AVAILABLE_PATHS)}."
+    )
+
+
+def _load(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name}_{VECTOR_PATH}")
+
+
+if TYPE_CHECKING:
+    from sitktopo.kernels import certificate, least_change, measures
+else:
+    certificate = _load("certificate")
+    least_change = _load("least_change")
+    measures = _load("measures")
+
+__all__ = ["AVAILABLE_PATHS", "VECTOR_PATH", "certificate", "least_change", "measures"]

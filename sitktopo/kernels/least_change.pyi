@@ -1,0 +1,26 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo.field import Bounds, Field
+
+CONSTRAINT_FLOATS: int
+
+class TileSolver:
+    def __init__(
+        self,
+        field: Field,
+        target: Field,
+        bounds: Bounds,
+        pinned: NDArray[np.bool_] | None,
+        slots: NDArray[np.intc],
+        affine_steps: list[float],
+        bits: int,
+    ) -> None: ...
+    def relax(
+        self,
+        awake: NDArray[np.intp],
+        start: list[int],
+        end: list[int],
+        constraints: NDArray[np.float32],
+        schedule: dict[str, float],
+    ) -> NDArray[np.intp]: ...

@@ -1,0 +1,64 @@
+"""Threads for the GIL-free kernels.
+
+Each run has its own pool and nothing outlives it, so a forked child inherits no dead threads to wait for.
+Work is cut into pieces that don't depend on the number of threads, so results don't either.
+"""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Self, TypeVar
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+PIECE_ITEMS = 1 << 17
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, within its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores, -(-int(quota) // int(period)))
+    except (OSError, ValueError):
+        return cores
+
+
+def spans(count: int, items_each: int = 1, piece_items: int = PIECE_ITEMS) -> list[slice]:
+    """Cut `count` rows of `items_each` items into pieces."""
+    rows = max(piece_items // items_each, 1)
+    return [slice(first, min(first + rows, count)) for first in range(0, count, rows)]
+
+
+class Workers:
+    """A pool of threads. `checkpoint` runs on the calling thread between pieces, and raises to stop."""
+
+    def __init__(self, threads: int = 1, checkpoint: Callable[[], None] = lambda: None) -> None:
+        self.checkpoint = checkpoint
+        self._pool = ThreadPoolExecutor(threads, "sitktopo") if threads > 1 else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(
+        self,
+        work: Callable[[Piece], Result],
+        pieces: Iterable[Piece],
+        progress: Callable[[float], None] | None = None,
+    ) -> list[Result]:
+        """The results, in the pieces' order."""
+        pieces = list(pieces)
+        results = []
+        self.checkpoint()
+        for result in self._pool.map(work, pieces) if self._pool and len(pieces) > 1 else map(work, pieces):
+            results.append(result)
+            if progress:
+                progress(len(results) / len(pieces))
+            self.checkpoint()
+        return results

@@ -1,0 +1,50 @@
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import SimpleITK as sitk
+
+import sitktopo as topo
+from fields import pushed_node
+from sitktopo.cli.demo import flower
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sitk.WriteImage(flower(5, 0.0), "fixed.nii.gz")
+    sitk.WriteImage(flower(4, 0.6), "moving.nii.gz")
+    sitk.WriteImage(pushed_node(), "warp.nii.gz")
+
+
+def example(name, *arguments):
+    return subprocess.check_output([sys.executable, ROOT / "examples" / name, *arguments], text=True)
+
+
+def test_repair_example():
+    verdicts = re.findall(r"verdict +(\w+)", example("repair_demons.py", "fixed.nii.gz", "moving.nii.gz"))
+    assert verdicts == ["violated", "certified"]
+
+
+def test_readme_snippet(capsys):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), {})
+    assert capsys.readouterr().out.startswith("violated")
+    assert topo.CertifyTopology(topo.ReadField("repaired.nii.gz")).certified
+
+
+def test_docstring_examples():
+    runner = doctest.DocTestRunner()
+    for name in topo.__all__:
+        for test in doctest.DocTestFinder(recurse=False).find(getattr(topo, name)):
+            runner.run(test)
+    assert runner.tries > 0 == runner.failures
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs/api.md").read_text()
+    assert [name for name in topo.__all__ if f"`{name}" not in manual] == []

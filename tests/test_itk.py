@@ -1,0 +1,63 @@
+import itk
+import numpy as np
+import pytest
+
+import sitktopo as topo
+from fields import array_of, on_random_grid, pushed_node
+
+
+def to_itk(field, kind):
+    array = array_of(field)
+    image = kind.New()
+    image.SetRegions(field.GetSize())
+    image.SetNumberOfComponentsPerPixel(field.GetNumberOfComponentsPerPixel())
+    image.Allocate()
+    itk.array_view_from_image(image)[...] = array
+    image.SetSpacing(field.GetSpacing())
+    image.SetOrigin(field.GetOrigin())
+    image.SetDirection(itk.matrix_from_array(np.reshape(field.GetDirection(), (field.GetDimension(), -1))))
+    return image
+
+
+@pytest.mark.parametrize("size", [(12, 11), (12, 11, 10)])
+@pytest.mark.parametrize("variable_length", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_both_kinds_of_vector_image_match_simpleitk(size, variable_length, dtype, rng):
+    field = on_random_grid(array_of(pushed_node(size)), rng, dtype)
+    number, count = itk.F if dtype == np.float32 else itk.D, len(size)
+    kind = itk.VectorImage[number, count] if variable_length else itk.Image[itk.Vector[number, count], count]
+    image = to_itk(field, kind)
+    assert topo.CertifyTopology(image) == topo.CertifyTopology(field)
+    result = topo.DisplacementFieldTopologyCorrection(image)
+    assert type(result) is kind
+    assert np.array_equal(
+        itk.array_from_image(result), array_of(topo.DisplacementFieldTopologyCorrection(field))
+    )
+    assert np.array_equal(itk.array_from_image(image), array_of(field))
+    assert (result.GetOrigin(), result.GetDirection()) == (image.GetOrigin(), image.GetDirection())
+    jacobian = topo.JacobianDeterminant(image)
+    assert type(jacobian) is itk.Image[number, count]
+    assert jacobian.GetDirection() == image.GetDirection()
+
+
+def test_transform_mask_maps_and_a_region_that_starts_elsewhere():
+    image = to_itk(pushed_node(), itk.Image[itk.Vector[itk.D, 3], 3])
+    region = itk.ImageRegion[3]([10, 0, 0], [12, 11, 10])
+    image.SetRegions(region)
+    transform = itk.DisplacementFieldTransform[itk.D, 3].New()
+    transform.SetDisplacementField(image)
+    mask = itk.image_from_array(np.ones((10, 11, 12), np.uint8))
+    mask.SetOrigin((10, 0, 0))
+    certification = topo.TopologyCertificationFilter().ComputeStatisticsOn().SetMask(mask)
+    assert 15 < certification.Execute(transform).witness.point[0] < 16
+    assert itk.array_from_image(certification.GetFoldLabelImage()).sum() == 4
+    result = topo.DisplacementFieldTopologyCorrection(transform)
+    assert type(result) is type(transform)
+    assert result.TransformPoint((15, 5, 5))[0] < result.TransformPoint((16, 5, 5))[0]
+
+
+def test_scalar_and_empty_images_are_refused():
+    with pytest.raises(topo.InputError, match="scalar image"):
+        topo.CertifyTopology(itk.image_from_array(np.ones((3, 3), np.float32)))
+    with pytest.raises(topo.InputError, match="empty"):
+        topo.CertifyTopology(itk.Image[itk.Vector[itk.F, 2], 2].New())

@@ -1,0 +1,33 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from sitktopo import kernels
+from sitktopo.kernels.processor_baseline import vector_paths
+
+KERNEL_TESTS = ["test_certificate.py", "test_measures.py", "test_correction.py"]
+
+
+def test_the_widest_path_of_this_processor_is_built():
+    assert vector_paths() == kernels.AVAILABLE_PATHS
+
+
+@pytest.mark.parametrize("path", [path for path in kernels.AVAILABLE_PATHS if path != kernels.VECTOR_PATH])
+def test_kernels_pass_on_the_other_paths(path):
+    environment = {**os.environ, "SITKTOPO_VECTOR_PATH": path}
+    version = subprocess.check_output(
+        [sys.executable, "-m", "sitktopo", "--version"], env=environment, text=True
+    )
+    assert f"vector path {path}" in version
+    files = [Path(__file__).with_name(name) for name in KERNEL_TESTS]
+    result = subprocess.run(
+        [sys.executable, "-m", "pytest", "-qx", *files],
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert result.returncode == 0, result.stdout
