@@ -35,6 +35,7 @@ cdef struct Schedule:
     float penalty_limit
     float margin
     float overshoot
+    float imbalance
     float patience_folded
     float patience
     float spring
@@ -102,7 +103,7 @@ cdef class TileSolver:
             self.move_nodes(<float*>problem.earlier_move, <float*>minimiser.x)
             self.unsettled_count = 0
             for k in range(problem.batch_count):
-                self.review_batch(&problem, k, minimiser.x)
+                self.review_batch(&problem, k, minimiser.x, <float*>minimiser.gradient)
             self.review_fringe()
             memset(&self.role[0], 0, self.role.shape[0])
             for k in range(self.node_count):
@@ -260,7 +261,7 @@ cdef class TileSolver:
                     set_component(&self.field, node, c,
                                   component(&self.field, node, c) + self.unit * move[3 * k + c])
 
-    cdef void review_batch(self, Problem* p, Py_ssize_t index, floats* move) noexcept nogil:
+    cdef void review_batch(self, Problem* p, Py_ssize_t index, floats* move, float* gradient) noexcept nogil:
         """Update the multipliers, and list the cells that need another round."""
         cdef Batch* batch = p.batches + index
         cdef floats[36] edges
@@ -291,9 +292,21 @@ cdef class TileSolver:
                 self.adapt(constraint, fails, lane(&e.low, j) < 0)
             cut = self.role[self.local_cells[k]] == AWAKE and not self.whole[k]
             if fails or self.schedule.overshoot > 0 and (
-                    cut or in_lane(&overshoot, i)[0] > self.schedule.overshoot):
+                    cut or in_lane(&overshoot, i)[0] > self.schedule.overshoot
+                    or self.whole[k] and self.unbalanced(p, batch, i, <float*>move, gradient)):
                 self.unsettle(self.cells[k])
             j += 1
+
+    cdef bint unbalanced(self, Problem* p, Batch* batch, int i, float* move, float* gradient) noexcept nogil:
+        """Whether the forces on a cell's nodes are still far from explaining their moves."""
+        cdef float residual = 0, distance = 0
+        cdef int n, c, at
+        for n in range(8):
+            for c in range(3):
+                at = batch.unknowns[n][i] + c
+                residual += gradient[at] * gradient[at]
+                distance += (move[at] + (<float*>p.earlier_move)[at]) ** 2
+        return residual > self.schedule.imbalance ** 2 * distance + 1e-5
 
     cdef void adapt(self, Constraint* c, bint fails, bint folded) noexcept nogil:
         cdef Schedule* s = &self.schedule

@@ -102,7 +102,8 @@ def test_as_near_as_a_general_solver_on_sampled_jacobians_of_a_smooth_field(seed
     rng = np.random.default_rng(seed)
     field = on_random_grid(smooth_moves((4, 3, 3), 0.6, rng, width=1), rng)
     best = least_change_by_slsqp(field, lattice_jacobian_function((4, 3, 3), 3), 0.1)
-    assert 0.97 < corrected(field, 0.1)[1].total_change / best < 1.05
+    # The solver aims 0.003 inside the bound, which shows where the violation is itself that small.
+    assert 0.97 * best < corrected(field, 0.1)[1].total_change < 1.05 * best + 0.003
 
 
 def hard_moves(name, rng):

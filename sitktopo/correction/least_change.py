@@ -33,6 +33,8 @@ class Schedule:
     margin: float = 0.003
     # For the first rounds, a cell that is pressed this much further than it needs stays unsettled.
     overshoot: float = 0.01
+    # So does one whose nodes' net force is more than this share of their move.
+    imbalance: float = 0.3
     refining_rounds: int = 25
     # After this many failures a cell counts as stuck and gets a spring, which stiffens until it comes free.
     patience_folded: float = 8
