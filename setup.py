@@ -7,6 +7,7 @@ from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("cython")
 CHECKED = os.environ.get("SITKTOPO_BOUNDS_CHECK") == "1"
@@ -21,6 +22,12 @@ VECTOR_PATHS = {"baseline": []}
 if not MSVC and sysconfig.get_platform().endswith("x86_64"):
     VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]
     VECTOR_PATHS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]
+
+
+class ParallelBuild(build_ext):
+    def build_extensions(self):
+        self.parallel = self.parallel or os.cpu_count()
+        super().build_extensions()
 
 
 def extension(name, source, flags=(), depends=()):
@@ -65,6 +72,7 @@ modules = cythonize(
 )
 
 setup(
+    cmdclass={"build_ext": ParallelBuild},
     ext_modules=[module for module in modules if module.name == RUNTIME]
     + [
         variant(kernel, path, flags)
@@ -73,5 +81,5 @@ setup(
         for path, flags in VECTOR_PATHS.items()
         if kernel.name != "processor" or path == "baseline"
     ],
-    options={"build_ext": {"parallel": os.cpu_count()}, "bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -1,4 +1,4 @@
-/* `floats` and `doubles` fill one vector register of the instruction set being compiled for.
+/* `floats`, `ints` and `doubles` fill one vector register of the instruction set being compiled for.
    A compiler without GNU vector types gets one lane. */
 #ifndef SITKTOPO_LANES_H
 #define SITKTOPO_LANES_H
@@ -19,9 +19,11 @@
 #    endif
 #  endif
 typedef float floats __attribute__((vector_size(VECTOR_BYTES)));
+typedef int ints __attribute__((vector_size(VECTOR_BYTES)));
 typedef double doubles __attribute__((vector_size(VECTOR_BYTES)));
 #else
 typedef float floats;
+typedef int ints;
 typedef double doubles;
 #endif
 
@@ -59,11 +61,47 @@ enum { FLOAT_LANES = sizeof(floats) / sizeof(float), DOUBLE_LANES = sizeof(doubl
 DEFINE_LANES(floats, float, s)
 DEFINE_LANES(doubles, double, d)
 
-static inline floats gather_s(const float *p, const int *index) {
+static inline floats gather_at(const float *p, ints index) {
 #if defined(__AVX512F__)
-    return _mm512_i32gather_ps(_mm512_loadu_si512(index), p, 4);
+    return _mm512_i32gather_ps((__m512i)index, p, 4);
+#elif defined(__AVX2__)
+    return _mm256_i32gather_ps(p, (__m256i)index, 4);
 #else
-    EACH_LANE(floats, float, p[index[i]])
+    EACH_LANE(floats, float, p[LANE(int, index)])
 #endif
 }
+
+static inline floats gather_s(const float *p, const int *index) {
+    ints lanes;
+    memcpy(&lanes, index, sizeof lanes);
+    return gather_at(p, lanes);
+}
+
+static inline ints splat_i(int a) { EACH_LANE(ints, int, a) }
+static inline floats lane_numbers(void) { EACH_LANE(floats, float, (float)i) }
+/* 1 in the lanes above zero, else 0. */
+static inline floats positive_s(floats a) {
+    return min_s(max_s(a, splat_s(0)) * splat_s(1e30f), splat_s(1));
+}
+
+#if defined(__GNUC__)
+#  define truncate_s(a) __builtin_convertvector(a, ints)
+#  define float_of(a) __builtin_convertvector(a, floats)
+#else
+#  define truncate_s(a) ((int)(a))
+#  define float_of(a) ((float)(a))
+#endif
+
+/* rough_inverse_root_s is good to 12 bits. */
+#ifdef X86
+#  define sqrt_s X86(sqrt_ps)
+#  if defined(__AVX512F__)
+#    define rough_inverse_root_s _mm512_rsqrt14_ps
+#  else
+#    define rough_inverse_root_s X86(rsqrt_ps)
+#  endif
+#else
+static inline floats sqrt_s(floats a) { EACH_LANE(floats, float, sqrtf(LANE(float, a))) }
+static inline floats rough_inverse_root_s(floats a) { return splat_s(1) / sqrt_s(a); }
+#endif
 #endif

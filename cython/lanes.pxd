@@ -4,6 +4,7 @@
 cdef extern from "lanes.h" nogil:
     ctypedef float floats
     ctypedef double doubles
+    ctypedef int ints
     enum:
         FLOAT_LANES
         DOUBLE_LANES
@@ -15,6 +16,15 @@ cdef extern from "lanes.h" nogil:
     floats gather_s(const float*, const int*)
     void store_s(float*, floats)
     double total_s(floats)
+    floats positive_s(floats)
+    floats sqrt_s(floats)
+    floats rough_inverse_root_s(floats)
+    floats lane_numbers()
+
+    ints splat_i(int)
+    ints truncate_s(floats)
+    floats float_of(ints)
+    floats gather_at(const float*, ints)
 
     doubles splat_d(double)
     doubles min_d(doubles, doubles)

@@ -1,4 +1,4 @@
-"""Prove that a deformation doesn't fold, and repair one that does. The public names are in `__all__`."""
+"""Prove that a deformation doesn't fold, repair one that does, and register without folds."""
 
 from sitktopo.adapters.reading import ReadField
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
@@ -7,20 +7,31 @@ from sitktopo.filters.correction import (
     DisplacementFieldTopologyCorrection,
     DisplacementFieldTopologyCorrectionFilter,
 )
-from sitktopo.report import CorrectionReport, TopologyReport
+from sitktopo.filters.mapping import ComposeFields, FieldInversionFilter, InvertField
+from sitktopo.filters.register import Register, RegistrationResult
+from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
+from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, TopologyReport
 from sitktopo.version import __version__ as __version__
 
 __all__ = [
     "AbortedError",
     "CertifyTopology",
+    "ComposeFields",
     "CorrectionError",
     "CorrectionReport",
     "DisplacementFieldTopologyCorrection",
     "DisplacementFieldTopologyCorrectionFilter",
+    "FieldInversionFilter",
     "InfeasibleError",
     "InputError",
+    "InversionReport",
+    "InvertField",
     "JacobianDeterminant",
     "ReadField",
+    "Register",
+    "RegistrationReport",
+    "RegistrationResult",
+    "SpringDemonsRegistrationFilter",
     "TopologyCertificationFilter",
     "TopologyError",
     "TopologyReport",

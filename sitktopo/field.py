@@ -29,13 +29,12 @@ class Field:
 
     def __init__(self, vectors: NDArray[Any], grid: Grid) -> None:
         self.grid = grid
-        self.axes = [axis for axis in range(grid.dimension) if grid.size[axis] > 1]
+        self.axes = grid.long_axes
         if len(self.axes) < 2:
             raise InputError(
                 f"A field of size {grid.size} has no cells: at least two axes need two or more nodes."
             )
-        order = self.axes + [axis for axis in range(3) if axis not in self.axes]
-        self.shape = tuple((*grid.size, 1)[axis] for axis in reversed(order))
+        self.shape = grid.layout
         self.vectors = vectors.reshape(*self.shape, grid.dimension)
 
         direction = np.eye(3)
@@ -52,7 +51,7 @@ class Field:
             spacing.append(float(np.sqrt(spacing[0] * spacing[1])))
         self.exact_steps = [
             [Fraction(cosine) * Fraction(step) for cosine in direction[:, axis].tolist()]
-            for axis, step in zip(order, spacing, strict=True)
+            for axis, step in zip(grid.axis_order, spacing, strict=True)
         ]
         self.steps = [float(value) for step in self.exact_steps for value in step]
         self.inverse_volume = float(1 / exact_determinant(self.exact_steps))

@@ -25,6 +25,21 @@ class Grid:
         return self.size[::-1]
 
     @property
+    def long_axes(self) -> list[int]:
+        """The axes that have more than one node."""
+        return [axis for axis, n in enumerate(self.size) if n > 1]
+
+    @property
+    def axis_order(self) -> list[int]:
+        """The kernels' x, y and z. An axis of one node, or a 2-D grid's missing one, comes last."""
+        return self.long_axes + [axis for axis in range(3) if axis not in self.long_axes]
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The shape of the kernels' arrays. The values keep their order in memory."""
+        return tuple((*self.size, 1)[axis] for axis in reversed(self.axis_order))
+
+    @property
     def matrix(self) -> NDArray[np.float64]:
         """Its columns are the physical steps along the axes."""
         return np.reshape(self.direction, (self.dimension, self.dimension)) * np.array(self.spacing)

@@ -149,12 +149,54 @@ class CorrectionReport(TopologyReport):
         before = self.before
         return [
             *super().lines(),
-            ("before", f"{before.violating_cells:,} violating cells, J {_outward(*before.jacobian_range)}"),
+            (
+                "before correction",
+                f"{before.violating_cells:,} violating cells, J {_outward(*before.jacobian_range)}",
+            ),
             ("nodes moved", f"{self.nodes_moved:,} of {self.nodes:,} ({self.nodes_moved / self.nodes:.2%})"),
             (
                 "change, mm",
                 f"largest {self.max_change:.4g}, RMS {self.rms_change:.4g}, total {self.total_change:.4g}",
             ),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegistrationReport(CorrectionReport):
+    """A registration's certificate. The change, and `before`, are those of the correction that ends it."""
+
+    method: str
+    metric: str
+    metric_value: float
+    iterations: int
+    stop_reason: str
+
+    def lines(self) -> list[tuple[str, str]]:
+        return [
+            ("registration", f"{self.method}, {self.iterations} iterations; stop reason: {self.stop_reason}"),
+            ("metric", f"{self.metric} {self.metric_value:.6g}"),
+            *super().lines(),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class InversionReport(CorrectionReport):
+    """An inverse's certificate. Residuals are |forward(inverse(y)) - y| in millimetres, at nodes with a preimage.
+
+    `solved_residual` is the largest before the correction, and the others are those of the field returned.
+    """
+
+    solved_residual: float
+    max_residual: float
+    rms_residual: float
+    nodes_without_preimage: int
+
+    def lines(self) -> list[tuple[str, str]]:
+        residuals = self.max_residual, self.rms_residual, self.solved_residual
+        return [
+            *super().lines(),
+            ("residual, mm", "largest {:.3g}, RMS {:.3g}; as solved, largest {:.3g}".format(*residuals)),
+            ("no preimage", f"{self.nodes_without_preimage:,} nodes, filled by extrapolation"),
         ]
 
 

@@ -28,6 +28,27 @@ class Itk:
             raise InputError("The transform holds no field. Call SetDisplacementField first.")
         return field
 
+    def transform_dimension(self, transform: Any) -> int:
+        return int(transform.GetInputSpaceDimension())
+
+    def sampled(self, transform: Any, grid: Grid) -> Any:
+        kind = itk.Image[itk.Vector[itk.F, grid.dimension], grid.dimension]
+        sampler = itk.TransformToDisplacementFieldFilter[kind, itk.D].New(UseReferenceImage=True)
+        reference = self.zero_field(grid)
+        sampler.SetReferenceImage(reference)
+        sampler.SetTransform(transform)
+        sampler.Update()
+        return sampler.GetOutput()
+
+    def zero_field(self, grid: Grid, like: Any = None) -> Any:
+        kind = itk.Image[itk.Vector[itk.D, grid.dimension], grid.dimension] if like is None else type(like)
+        field = kind.New()
+        field.SetRegions(grid.size)
+        field.SetNumberOfComponentsPerPixel(grid.dimension)
+        field.Allocate()
+        self.array(field)[...] = 0
+        return _placed(field, grid)
+
     def grid(self, image: Any) -> Grid:
         image.UpdateOutputInformation()
         region = image.GetLargestPossibleRegion()
@@ -58,14 +79,17 @@ class Itk:
         # itk's filters and writers are wrapped for 64-bit labels but not for 32-bit ones.
         if array.dtype == np.uint32:
             array = array.astype(np.uint16 if array.max() < 2**16 else np.uint64)
-        image = itk.image_from_array(np.ascontiguousarray(array), is_vector=vector)
-        image.SetSpacing(grid.spacing)
-        image.SetOrigin(grid.origin)
-        image.SetDirection(itk.matrix_from_array(np.reshape(grid.direction, (grid.dimension, -1))))
-        return image
+        return _placed(itk.image_from_array(np.ascontiguousarray(array), is_vector=vector), grid)
 
     def transform(self, field: Any) -> Any:
         precision = itk.D if self.array(field).dtype == np.float64 else itk.F
         transform = itk.DisplacementFieldTransform[precision, field.GetImageDimension()].New()
         transform.SetDisplacementField(field)
         return transform
+
+
+def _placed(image: Any, grid: Grid) -> Any:
+    image.SetSpacing(grid.spacing)
+    image.SetOrigin(grid.origin)
+    image.SetDirection(itk.matrix_from_array(np.reshape(grid.direction, (grid.dimension, -1)).astype(float)))
+    return image

@@ -18,7 +18,10 @@ class Toolkit(Protocol):
     def is_image(self, item: Any) -> bool: ...
     def is_transform(self, item: Any) -> bool: ...
     def transform_name(self, transform: Any) -> str: ...
+    def transform_dimension(self, transform: Any) -> int: ...
     def field_of(self, transform: Any) -> Image: ...
+    def sampled(self, transform: Any, grid: Grid) -> Image: ...
+    def zero_field(self, grid: Grid, like: Image | None = None) -> Image: ...
     def grid(self, image: Image) -> Grid: ...
     def array(self, image: Image, writable: bool = False) -> NDArray[Any]: ...
     def copy(self, image: Image) -> Image: ...
@@ -67,25 +70,32 @@ class FieldInput:
         image = self.toolkit.copy(self._image)
         return Field(self.toolkit.array(image, writable=True), self.field.grid), image
 
+    def zeros(self, grid: Grid) -> tuple[Field, Image]:
+        """The same, but zero and on any grid."""
+        image = self.toolkit.zero_field(grid, self._image)
+        return Field(self.toolkit.array(image, writable=True), grid), image
+
     def in_kind(self, image: Image) -> Any:
         return self.toolkit.transform(image) if self._is_transform else image
 
 
-def values_on(field: Field, image: Image, name: str) -> NDArray[Any]:
-    """A scalar image that must lie on the field's grid, as one value a node."""
+def values_on(
+    grid: Grid, image: Image, name: str, owner: str = "field", allow_nan: bool = False
+) -> NDArray[Any]:
+    """A scalar image that must lie on its owner's grid, as one value a node."""
     toolkit = toolkit_of(image)
     if image.GetNumberOfComponentsPerPixel() != 1:
         raise InputError(
             f"The {name} must be a scalar image, not one of vectors, colours or complex numbers."
         )
-    grid = toolkit.grid(image)
-    if not field.grid.matches(grid):
+    own = toolkit.grid(image)
+    if not grid.matches(own):
         raise InputError(
-            f"The {name} is on another grid than the field. Resample it onto the field's grid first.\n"
-            f"  field: {field.grid}\n  {name}: {grid}"
+            f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"
+            f"  {owner}: {grid}\n  {name}: {own}"
         )
-    values = toolkit.array(image).reshape(field.shape)
-    if values.dtype.kind == "f" and np.isnan(values).any():
+    values = toolkit.array(image).reshape(grid.layout)
+    if not allow_nan and values.dtype.kind == "f" and np.isnan(values).any():
         index = grid.index_of(int(np.isnan(values).argmax()))
         raise InputError(f"The {name} holds NaN, first at voxel {index}. Replace it with a number.")
     return values

@@ -59,6 +59,17 @@ def read_image(path: Path) -> sitk.Image:
         return _read(path, as_field=False)
 
 
+def read_transform(path: Path) -> sitk.Transform:
+    """An ITK transform file, or a field."""
+    if has_suffix(path, TRANSFORMS):
+        with reading(path):
+            return sitk.ReadTransform(str(path)).Downcast()
+    field = ReadField(path)
+    if is_reversed(field):
+        raise InputError(f"{path} maps moving to fixed space. Invert it first, with `sitktopo invert`.")
+    return SimpleItk().transform(field)
+
+
 def is_reversed(field: sitk.Image) -> bool:
     return bool(field.HasMetaDataKey(DIRECTION_KEY) and field.GetMetaData(DIRECTION_KEY) == REVERSED)
 

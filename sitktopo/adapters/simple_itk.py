@@ -33,6 +33,18 @@ class SimpleItk:
     def field_of(self, transform: sitk.Transform) -> sitk.Image:
         return transform.Downcast().GetDisplacementField()
 
+    def transform_dimension(self, transform: sitk.Transform) -> int:
+        return int(transform.GetDimension())
+
+    def sampled(self, transform: sitk.Transform, grid: Grid) -> sitk.Image:
+        geometry = grid.size, grid.origin, grid.spacing, grid.direction
+        return sitk.TransformToDisplacementField(transform, sitk.sitkVectorFloat64, *geometry)
+
+    def zero_field(self, grid: Grid, like: sitk.Image | None = None) -> sitk.Image:
+        return _placed(
+            sitk.Image(grid.size, sitk.sitkVectorFloat64 if like is None else like.GetPixelID()), grid
+        )
+
     def grid(self, image: sitk.Image) -> Grid:
         size, spacing, origin = image.GetSize(), image.GetSpacing(), image.GetOrigin()
         if _is_flattened_axial_slice(image):
@@ -64,16 +76,20 @@ class SimpleItk:
         image = sitk.GetImageFromArray(
             array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape), vector
         )
-        image.SetSpacing(grid.spacing)
-        image.SetOrigin(grid.origin)
-        image.SetDirection(grid.direction)
-        return image
+        return _placed(image, grid)
 
     def transform(self, field: sitk.Image) -> sitk.DisplacementFieldTransform:
         """It takes over the field."""
         if field.GetPixelID() != sitk.sitkVectorFloat64:
             field = sitk.Cast(field, sitk.sitkVectorFloat64)
         return sitk.DisplacementFieldTransform(field)
+
+
+def _placed(image: sitk.Image, grid: Grid) -> sitk.Image:
+    image.SetSpacing(grid.spacing)
+    image.SetOrigin(grid.origin)
+    image.SetDirection(grid.direction)
+    return image
 
 
 def _is_flattened_axial_slice(image: sitk.Image) -> bool:

@@ -6,9 +6,12 @@ from typing import Any
 import click
 
 from sitktopo import kernels
+from sitktopo.cli.apply import apply
 from sitktopo.cli.check import check
 from sitktopo.cli.correct import correct
 from sitktopo.cli.demo import demo
+from sitktopo.cli.invert import invert
+from sitktopo.cli.register import register
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.version import __version__
 
@@ -33,11 +36,13 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=[check, correct, demo], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Commands,
+    commands=[check, correct, register, apply, invert, demo],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, message=f"sitktopo %(version)s, vector path {kernels.VECTOR_PATH}")
 def main() -> None:
-    """Prove that a deformation doesn't fold, and repair one that does.
+    """Prove that a deformation doesn't fold, repair one that does, and register without folds.
 
     Exit status: 0 done and certified, 1 not certified, 2 bad input.
     """

@@ -37,8 +37,8 @@ class _Bound(click.ParamType):
             return Path(value)
 
 
-def bound_options(minimum: float, kind: click.ParamType | None = None) -> Callable[[Command], Command]:
-    settings: dict[str, Any] = {"type": kind or _Bound(), "show_default": True}
+def bound_options(minimum: float) -> Callable[[Command], Command]:
+    settings: dict[str, Any] = {"type": _Bound(), "show_default": True}
     lower = click.option("--min-jacobian", default=minimum, help="J must stay above this.", **settings)
     upper = click.option("--max-jacobian", default=math.inf, help="J must stay below this.", **settings)
     return lambda command: lower(upper(command))
@@ -74,7 +74,14 @@ def running(process: Filter[Any], title: str, threads: int | None, quiet: bool) 
         yield
 
 
-def write_certified(outputs: Outputs, path: Path, field: sitk.Image, process: Any) -> None:
+def write_certified(
+    outputs: Outputs,
+    path: Path,
+    field: sitk.Image,
+    process: Filter[Any],
+    minimum: Any = 0.0,
+    maximum: Any = math.inf,
+) -> None:
     """Write a field, and prove the file as it will be read: formats round the geometry."""
     staged = outputs.write_field(path, field)
     with warnings.catch_warnings(action="ignore"):
@@ -83,9 +90,7 @@ def write_certified(outputs: Outputs, path: Path, field: sitk.Image, process: An
         if not grid.matches(SimpleItk().grid(written)):
             raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
         proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
-        proof.SetMinimumJacobian(process.GetMinimumJacobian()).SetMaximumJacobian(
-            process.GetMaximumJacobian()
-        )
+        proof.SetMinimumJacobian(minimum).SetMaximumJacobian(maximum)
         if process.GetReport().undefined_cells:
             proof.SetMask(
                 SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid)
@@ -96,5 +101,9 @@ def write_certified(outputs: Outputs, path: Path, field: sitk.Image, process: An
             )
 
 
-def print_report(report: TopologyReport, as_json: bool) -> None:
-    click.echo(json.dumps(report.to_dict(), indent=2, allow_nan=False) if as_json else str(report))
+def print_report(report: TopologyReport, as_json: bool, **more: TopologyReport) -> None:
+    if as_json:
+        content = {**report.to_dict(), **{name: other.to_dict() for name, other in more.items()}}
+        click.echo(json.dumps(content, indent=2, allow_nan=False))
+    else:
+        click.echo("\n\n".join([str(report), *(f"{name}:\n{other}" for name, other in more.items())]))

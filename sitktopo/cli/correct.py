@@ -46,5 +46,12 @@ def correct(
         correction.SetPinnedMask(loaded(pinned_mask)).SetPinBorder(pin_border)
         with running(correction, "correcting", threads, quiet):
             image = correction.Execute(image)
-        write_certified(outputs, output, image, correction)
+        write_certified(
+            outputs,
+            output,
+            image,
+            correction,
+            correction.GetMinimumJacobian(),
+            correction.GetMaximumJacobian(),
+        )
     print_report(correction.GetReport(), as_json)

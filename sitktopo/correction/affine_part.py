@@ -21,12 +21,12 @@ class AffinePart:
     slopes: NDArray[np.float64]
 
     @classmethod
-    def fit(cls, field: Field, failing: NDArray[np.intp]) -> Self:
-        """By least squares on a lattice of nodes. One failing cell adds nodes that are surely defined."""
+    def fit(cls, field: Field, defined_cell: int = 0) -> Self:
+        """By least squares on a lattice of nodes. The cell adds nodes that are surely defined."""
         count = int(SAMPLES ** (1 / len(field.axes)))
         lines = [np.linspace(0, n - 1, min(n, count)).round().astype(np.intp) for n in field.shape]
         nodes = np.ravel_multi_index(np.ix_(*lines), field.shape).ravel()
-        nodes = np.union1d(nodes, failing[0] + field.corner_offsets)
+        nodes = np.union1d(nodes, defined_cell + field.corner_offsets)
         nodes = nodes[(np.abs(field.nodes[nodes]) < UNDEFINED_FROM).all(axis=-1)]
         indices, vectors = field.indices(nodes).astype(float), field.nodes[nodes].astype(float)
         centre, shift = indices.mean(axis=0), vectors.mean(axis=0)
@@ -40,6 +40,11 @@ class AffinePart:
         steps = self._grid_steps
         steps[: len(self.shift), : len(self.centre)] += self.slopes
         return steps
+
+    @property
+    def image_of_first_node(self) -> NDArray[np.float64]:
+        """Relative to the origin, with three components."""
+        return np.append(self.shift - self.slopes @ self.centre, 0.0)[:3]
 
     @property
     def jacobian(self) -> float:

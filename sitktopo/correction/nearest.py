@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sitktopo.correction import feasibility
 from sitktopo.correction.affine_part import AffinePart
 from sitktopo.correction.least_change import LeastChange, Schedule
+from sitktopo.correction.outliers import rein_in_outliers
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
@@ -26,11 +27,11 @@ def correct(
     bounds: Bounds,
     pinned: NDArray[np.bool_] | None,
     workers: Workers,
-    before: Certificate | None = None,
-    on_round: Callable[[float], None] = lambda progress: None,
+    before: Certificate,
+    on_round: Callable[[float], None],
 ) -> CorrectionReport:
     """Move `field`, a copy of `original`, to the nearest certified position found, or raise."""
-    after = before = before or certify(original, bounds, workers)
+    after = before
     if not before.report.certified:
         if before.mirrored:
             raise InputError(MIRRORED)
@@ -52,6 +53,17 @@ def correct(
     )
 
 
+def correct_in_place(
+    field: Field, bounds: Bounds, workers: Workers, on_round: Callable[[float], None] = lambda progress: None
+) -> CorrectionReport:
+    """How every method ends. A field that is already certified is not copied."""
+    before = certify(field, bounds, workers)
+    if before.report.undefined_cells:
+        raise CorrectionError("The computation overflowed. Check the inputs' values and spacing.")
+    original = field if before.report.certified else field.copy()
+    return correct(field, original, bounds, None, workers, before, on_round)
+
+
 class _Correction:
     def __init__(
         self,
@@ -66,7 +78,7 @@ class _Correction:
         self.field, self.original, self.bounds, self.pinned = field, original, bounds, pinned
         self.workers, self.before, self.on_round = workers, before, on_round
         self.first_failing = before.failing
-        self.fitted = AffinePart.fit(original, self.first_failing)
+        self.fitted = AffinePart.fit(original, self.first_failing[0])
         lower, upper = float(bounds.lower.max()), float(bounds.upper.min())
         if lower >= upper:
             lower, upper = float(bounds.lower.mean()), float(bounds.upper.mean())
@@ -75,6 +87,8 @@ class _Correction:
     def run(self) -> Certificate:
         if self._scale_is_wrong():
             self._add_to_free_nodes(self.affine.displacements(_ALL) - self.fitted.displacements(_ALL))
+            certificate = self._settle(Schedule())
+        elif rein_in_outliers(self.field, self.first_failing, self.pinned):
             certificate = self._settle(Schedule())
         else:
             certificate = self._solve(self.original, self.first_failing, Schedule())

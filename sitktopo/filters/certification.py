@@ -42,7 +42,7 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
         with self._running() as workers:
             source = FieldInput(x)
             field = source.field
-            bounds = bounds_on(field, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+            bounds = bounds_on(field.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
             mask = mask_on(field, self.GetMask(), "mask")
             if mask is not None and not mask.any():
                 raise InputError(

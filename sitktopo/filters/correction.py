@@ -42,7 +42,7 @@ class DisplacementFieldTopologyCorrectionFilter(Filter[CorrectionReport]):
         with self._running() as workers:
             source = FieldInput(field)
             original = source.field
-            bounds = bounds_on(original, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+            bounds = bounds_on(original.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
             pinned = mask_on(original, self.GetPinnedMask(), "pinned mask")
             before = certify(original, bounds, workers, progress=self._stage(0, 0.1))
             if before.report.undefined_cells:

@@ -6,14 +6,14 @@ from numpy.typing import NDArray
 from sitktopo.adapters.objects import Image, values_on
 from sitktopo.errors import InfeasibleError, InputError
 from sitktopo.field import Bounds, Field
-from sitktopo.grid import coordinates
+from sitktopo.grid import Grid, coordinates
 
 
-def bounds_on(field: Field, minimum: float | Image, maximum: float | Image) -> Bounds:
+def bounds_on(grid: Grid, minimum: float | Image, maximum: float | Image) -> Bounds:
     lower, upper = (
         np.array([bound])
         if isinstance(bound, float)
-        else np.ascontiguousarray(values_on(field, bound, name), float)
+        else np.ascontiguousarray(values_on(grid, bound, name), float)
         for bound, name in ((minimum, "minimum Jacobian image"), (maximum, "maximum Jacobian image"))
     )
     if lower.min() < 0:
@@ -27,8 +27,8 @@ def bounds_on(field: Field, minimum: float | Image, maximum: float | Image) -> B
         )
         if disordered.size == 1:
             raise InputError(f"{message}. Swap or widen them.")
-        index = field.grid.index_of(node)
-        point = field.grid.points(index)
+        index = grid.index_of(node)
+        point = grid.points(index)
         raise InfeasibleError(
             f"{message}, at voxel {index}, {coordinates(point)} mm. Mend the bound images.",
             (tuple(point.tolist()),),
@@ -37,4 +37,13 @@ def bounds_on(field: Field, minimum: float | Image, maximum: float | Image) -> B
 
 
 def mask_on(field: Field, mask: Image | None, name: str) -> NDArray[np.bool_] | None:
-    return None if mask is None else values_on(field, mask, name) != 0
+    return None if mask is None else values_on(field.grid, mask, name) != 0
+
+
+def refuse_undefined(field: Field, name: str) -> None:
+    undefined = field.undefined_nodes()
+    if undefined.any():
+        raise InputError(
+            f"The {name} has {undefined.sum():,} nodes with no displacement (NaN, or ANTs' 3.4e38), first at voxel "
+            f"{field.grid.index_of(int(undefined.argmax()))}. Crop it to where it is defined."
+        )

@@ -2,12 +2,12 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from sitktopo.adapters.objects import Image, is_image
+from sitktopo.adapters.objects import Image, is_image, toolkit_of
 from sitktopo.errors import InputError
 
 Value = TypeVar("Value")
@@ -98,4 +98,45 @@ def number_or_image(name: str, value: Any) -> float | Image:
         return float(value)
     if not is_image(value):
         raise InputError(f"{name} must be a number or an image, not {value!r}.")
+    return value
+
+
+def number_from(least: float) -> Check[float]:
+    def check(name: str, value: Any) -> float:
+        if not isinstance(value, numbers.Real) or not least <= float(value) < math.inf:
+            raise InputError(f"{name} must be a number from {least:g} up, not {value!r}.")
+        return float(value)
+
+    return check
+
+
+def one_of(*choices: Value) -> Check[Value]:
+    def check(name: str, value: Any) -> Value:
+        if value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        return value
+
+    return check
+
+
+def weights(name: str, value: Any) -> Sequence[float]:
+    values = tuple(number_from(0)(name, number) for number in np.ravel(value).tolist())
+    if values and not any(values):
+        raise InputError(f"{name} are all zero. Give at least one channel some weight.")
+    return values
+
+
+def widths(name: str, value: Any) -> float | Sequence[float]:
+    """One for all axes, or one each."""
+    values = tuple(number_from(0)(name, number) for number in np.ravel(value).tolist())
+    if not 1 <= len(values) <= 3 or max(values) > 25:
+        raise InputError(f"{name} must be one width of up to 25 voxels, or one for each axis, not {value!r}.")
+    return values * 3 if len(values) == 1 else values
+
+
+def transform_or_field(name: str, value: Any) -> Any:
+    if value is not None and not is_image(value) and not toolkit_of(value).is_transform(value):
+        raise InputError(
+            f"{name} must be a transform, a displacement field or None, not a {type(value).__name__}."
+        )
     return value

@@ -21,10 +21,35 @@ def _load(name: str) -> ModuleType:
 
 
 if TYPE_CHECKING:
-    from sitktopo.kernels import certificate, least_change, measures
+    from sitktopo.kernels import (
+        certificate,
+        convolution,
+        forces,
+        least_change,
+        mapping,
+        measures,
+        resampling,
+        similarity,
+    )
 else:
     certificate = _load("certificate")
+    convolution = _load("convolution")
+    forces = _load("forces")
     least_change = _load("least_change")
+    mapping = _load("mapping")
     measures = _load("measures")
+    resampling = _load("resampling")
+    similarity = _load("similarity")
 
-__all__ = ["AVAILABLE_PATHS", "VECTOR_PATH", "certificate", "least_change", "measures"]
+__all__ = [
+    "AVAILABLE_PATHS",
+    "VECTOR_PATH",
+    "certificate",
+    "convolution",
+    "forces",
+    "least_change",
+    "mapping",
+    "measures",
+    "resampling",
+    "similarity",
+]

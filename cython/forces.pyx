@@ -1,0 +1,114 @@
+"""From a metric's derivative to a step of the displacement, and the springs that smooth it.
+
+Displacements are in voxels, x first. `spacing` is relative to its geometric mean.
+"""
+
+from lanes cimport dot, floats, max_s, positive_s, rough_inverse_root_s, splat_s, total_s
+from rows cimport Cursor, advance, central_gradient, ends_row, in_row, load, load_near, store, walk
+
+
+def add_force(const float[:, :, ::1] fixed, const float[:, :, ::1] warped, const float[:, :, ::1] derivative,
+              const float[:, :, ::1] curvature, float curvature_scale, const float[::1] spacing,
+              float fixed_share, float damping, float threshold, float weight, bint first,
+              float[:, :, :, ::1] force, Py_ssize_t first_row, Py_ssize_t end_row):
+    """Add one channel's force, -d g, and as the fourth volume its stiffness, h |g|^2 + damping d^2 / h.
+
+    With d the difference and h = 1, their ratio is the demons step. g blends the warped image's gradient with
+    `fixed_share` of the fixed image's. Voxels with |d| / h under `threshold` exert no force. Returns the summed
+    stiffness.
+    """
+    cdef Cursor at = walk(&fixed.shape[0], first_row, end_row)
+    cdef floats[3] gradient, of_fixed
+    cdef floats[4] terms
+    cdef floats d, h, residual, row_total = splat_s(0)
+    cdef float[3] per_length = [1 / spacing[0], 1 / spacing[1], 1 / spacing[2]]
+    cdef double total = 0
+    cdef int c
+    with nogil:
+        while advance(&at):
+            central_gradient(&warped[0, 0, 0], &at, gradient)
+            if fixed_share:
+                central_gradient(&fixed[0, 0, 0], &at, of_fixed)
+                for c in range(3):
+                    gradient[c] += splat_s(fixed_share) * (of_fixed[c] - gradient[c])
+            h = load(&curvature[0, 0, 0], &at) * splat_s(curvature_scale * weight)
+            d = load(&derivative[0, 0, 0], &at) * splat_s(weight) * positive_s(h)
+            residual = d / max_s(h, splat_s(1e-12))
+            if threshold:
+                d *= positive_s(max_s(residual, -residual) - splat_s(threshold))
+            for c in range(3):
+                gradient[c] *= splat_s(per_length[c])
+                terms[c] = -d * gradient[c] * splat_s(per_length[c])
+            terms[3] = h * dot(gradient, gradient)
+            row_total += terms[3] * in_row(&at, 0)
+            terms[3] += splat_s(damping) * d * residual
+            for c in range(4):
+                store(&force[c, 0, 0, 0], &at, terms[c] if first else terms[c] + load(&force[c, 0, 0, 0], &at))
+            if ends_row(&at):
+                total, row_total = total + total_s(row_total), splat_s(0)
+    return total
+
+
+def add_step(const float[:, :, :, ::1] force, float floor, float gain, float keep, const float[::1] spacing,
+             float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
+    """out = keep out + gain force / (stiffness + floor). Returns the steps' summed squared lengths."""
+    cdef Cursor at = walk(&out.shape[1], first_row, end_row)
+    cdef floats scale, step, squares = splat_s(0)
+    cdef double total = 0
+    cdef int c
+    with nogil:
+        while advance(&at):
+            scale = splat_s(gain) * in_row(&at, 0) / (load(&force[3, 0, 0, 0], &at) + splat_s(floor))
+            for c in range(3):
+                step = load(&force[c, 0, 0, 0], &at) * scale
+                squares += step * step * splat_s(spacing[c] * spacing[c])
+                store(&out[c, 0, 0, 0], &at, step + splat_s(keep) * load(&out[c, 0, 0, 0], &at) if keep else step)
+            if ends_row(&at):
+                total, squares = total + total_s(squares), splat_s(0)
+    return total
+
+
+cdef inline void add_spring(const float** volumes, const Cursor* at, int dx, int dy, int dz, floats* own,
+                            floats* spacing, floats* pull) noexcept nogil:
+    """Add one neighbour's pull, and as the fourth sum its stiffness: 1 / the deformed length."""
+    cdef floats[3] difference, edge
+    cdef floats stiffness
+    cdef int c
+    if not (0 <= at.y + dy < at.height and 0 <= at.z + dz < at.depth):
+        return
+    for c in range(3):
+        difference[c] = load_near(volumes[c], at, dx, dy, dz) - own[c]
+        edge[c] = (difference[c] + splat_s(dx if c == 0 else dy if c == 1 else dz)) * spacing[c]
+    stiffness = rough_inverse_root_s(dot(edge, edge) + splat_s(1e-6))
+    if dx and (at.x == 0 or ends_row(at)):
+        stiffness *= in_row(at, dx)
+    for c in range(3):
+        pull[c] += stiffness * difference[c]
+    pull[3] += stiffness
+
+
+def relax_springs(const float[:, :, :, ::1] displacement, const float[::1] spacing, float share,
+                  float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
+    """Move each node `share` of the way to its springs' equilibrium.
+
+    The mesh is Kuhn's: six tetrahedra a cell around the main diagonal, so 14 springs a node. In a plane that
+    leaves two triangles a cell and 6 springs.
+    """
+    cdef Cursor at = walk(&out.shape[1], first_row, end_row)
+    cdef const float* volumes[3]
+    cdef floats[3] own, lengths
+    cdef floats[4] pull
+    cdef int c, n
+    with nogil:
+        for c in range(3):
+            volumes[c], lengths[c] = &displacement[c, 0, 0, 0], splat_s(spacing[c])
+        while advance(&at):
+            for c in range(3):
+                own[c], pull[c] = load(volumes[c], &at), splat_s(0)
+            pull[3] = splat_s(1e-20)
+            for n in range(1, 8):
+                add_spring(volumes, &at, n & 1, n >> 1 & 1, n >> 2, own, lengths, pull)
+                add_spring(volumes, &at, -(n & 1), -(n >> 1 & 1), -(n >> 2), own, lengths, pull)
+            pull[3] = splat_s(share) / pull[3]
+            for c in range(3):
+                store(&out[c, 0, 0, 0], &at, own[c] + pull[c] * pull[3])

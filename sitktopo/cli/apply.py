@@ -1,0 +1,116 @@
+"""`sitktopo apply`."""
+
+import warnings
+from pathlib import Path
+
+import click
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.adapters.objects import FieldInput
+from sitktopo.adapters.points import POINT_SUFFIXES, read_points
+from sitktopo.adapters.reading import has_suffix, read_image, read_transform
+from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
+from sitktopo.cli.common import FILE, loaded, print_report, run_options, running
+from sitktopo.errors import InputError
+from sitktopo.field import UNDEFINED_FROM
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.grid import Grid
+
+INTERPOLATORS = {
+    "linear": sitk.sitkLinear,
+    "cubic": sitk.sitkBSpline,
+    "nearest": sitk.sitkNearestNeighbor,
+    "labels": sitk.sitkLabelLinear,
+}
+
+
+def warp_image(
+    image: sitk.Image, reference: sitk.Image, transform: sitk.Transform, how: str, threads: int | None
+) -> sitk.Image:
+    """Blended integers come back as floats, so that nothing is cut off."""
+    if not image.GetDimension() == reference.GetDimension() == transform.GetDimension():
+        raise InputError(
+            f"The dimensions differ: the image is {image.GetDimension()}-D, the reference "
+            f"{reference.GetDimension()}-D and the transform {transform.GetDimension()}-D."
+        )
+    scalar = image.GetNumberOfComponentsPerPixel() == 1
+    if not scalar and how == "labels":
+        raise InputError("A label map must be a scalar image, and this one holds colours or vectors.")
+    resample = sitk.ResampleImageFilter()
+    resample.SetReferenceImage(reference)
+    resample.SetTransform(transform)
+    resample.SetInterpolator(INTERPOLATORS[how])
+    if threads:
+        resample.SetNumberOfThreads(threads)
+    if how in ("linear", "cubic") and scalar and "integer" in image.GetPixelIDTypeAsString():
+        resample.SetOutputPixelType(sitk.sitkFloat32)
+    return resample.Execute(image)
+
+
+def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | None) -> np.ndarray:
+    if grid:
+        indices = np.linalg.solve(grid.matrix, (points - grid.origin).T).T
+        outside = ((indices < -0.5) | (indices >= np.array(grid.size) - 0.5)).any(axis=-1)
+        if outside.any():
+            warnings.warn(
+                f"{outside.sum()} of {len(points)} points lie outside the field, first point {outside.argmax() + 1}. "
+                "As in ITK, they stay where they are.",
+                stacklevel=1,
+            )
+    moved = np.array([transform.TransformPoint(point) for point in points.tolist()])
+    undefined = ~(np.abs(moved) < UNDEFINED_FROM**0.5).all(axis=-1)
+    if undefined.any():
+        raise InputError(
+            f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list."
+        )
+    return moved
+
+
+@click.command()
+@click.argument("transform", type=FILE)
+@click.argument("source", metavar="INPUT", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="Where the result goes.")
+@click.option("--reference", type=FILE, help="The output's grid: the fixed image.  [default: the field's]")
+@click.option("--interpolation", type=click.Choice(list(INTERPOLATORS)), default="linear", show_default=True)
+@click.option("--labels", is_flag=True, help="INPUT is a label map: short for --interpolation labels.")
+@run_options
+def apply(
+    transform: Path,
+    source: Path,
+    output: Path,
+    reference: Path | None,
+    interpolation: str,
+    labels: bool,
+    as_json: bool,
+    threads: int | None,
+    quiet: bool,
+) -> None:
+    """Warp an image, a label map or a list of points with TRANSFORM, a field or an ITK transform.
+
+    An image goes from moving to fixed space. Points (.csv, .tsv, .txt, .pts; LPS mm) go the other way, from fixed to
+    moving, as in ITK. A field is checked too: if it folds, the result is still written, and the exit status is 1.
+    """
+    are_points = has_suffix(source, POINT_SUFFIXES)
+    with Outputs([transform, source, reference]) as outputs:
+        outputs.reserve(output, POINT_SUFFIXES if are_points else IMAGE_SUFFIXES)
+        mapping, grid, report, like = read_transform(transform), None, None, loaded(reference)
+        if isinstance(mapping, sitk.DisplacementFieldTransform):
+            grid, certification = FieldInput(mapping).field.grid, TopologyCertificationFilter()
+            with running(certification, "checking", threads, quiet):
+                report = certification.Execute(mapping)
+            like = mapping.GetDisplacementField() if like is None else like
+        else:
+            warnings.warn(f"{transform} is not a displacement field, and is applied unchecked.", stacklevel=1)
+        if are_points:
+            table = read_points(source, mapping.GetDimension())
+            table.points = _move_points(table.points, mapping, grid)
+            outputs.write(output, table.write)
+        elif like is None:
+            raise InputError(f"{transform} has no grid of its own. Name the fixed image with --reference.")
+        else:
+            how = "labels" if labels else interpolation
+            outputs.write_image(output, warp_image(read_image(source), like, mapping, how, threads))
+    if report:
+        print_report(report, as_json)
+        click.get_current_context().exit(0 if report.certified else 1)

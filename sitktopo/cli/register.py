@@ -1,0 +1,97 @@
+"""`sitktopo register`."""
+
+from pathlib import Path
+
+import click
+
+from sitktopo.adapters.reading import read_image, read_transform
+from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
+from sitktopo.cli.apply import warp_image
+from sitktopo.cli.common import (
+    FILE,
+    bound_options,
+    files_among,
+    loaded,
+    print_report,
+    run_options,
+    running,
+    write_certified,
+)
+from sitktopo.filters.mapping import FieldInversionFilter
+from sitktopo.filters.register import METHODS, RegistrationResult, registration_filter
+from sitktopo.registration.metrics import METRICS
+
+
+@click.command()
+@click.argument("fixed", type=FILE)
+@click.argument("moving", type=FILE)
+@click.option(
+    "-o", "--output", type=FILE, required=True, help="The field (.nii.gz, .nrrd) or transform (.h5)."
+)
+@click.option("--method", type=click.Choice(list(METHODS)), default="fluid", show_default=True)
+@click.option(
+    "--metric",
+    type=click.Choice(list(METRICS)),
+    help="Use mi across contrasts.  [default: lncc; spring: ssd]",
+)
+@click.option("--affine/--no-affine", default=True, help="Align affinely first.  [default: yes]")
+@click.option("--initial-transform", type=FILE, help="Start from this transform or field.")
+@click.option("--fixed-mask", type=FILE, help="Compare only its nonzero voxels.")
+@click.option("--moving-mask", type=FILE, help="The same, on the moving grid.")
+@bound_options(0.01)
+@click.option("--warped", type=FILE, help="Also save the moving image on the fixed grid.")
+@click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
+@run_options
+def register(
+    fixed: Path,
+    moving: Path,
+    output: Path,
+    method: str,
+    metric: str | None,
+    affine: bool,
+    initial_transform: Path | None,
+    fixed_mask: Path | None,
+    moving_mask: Path | None,
+    min_jacobian: float | Path,
+    max_jacobian: float | Path,
+    warped: Path | None,
+    inverse: Path | None,
+    as_json: bool,
+    threads: int | None,
+    quiet: bool,
+) -> None:
+    """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
+    inputs = files_among(
+        fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian
+    )
+    with Outputs(inputs) as outputs:
+        outputs.reserve(output, FIELD_SUFFIXES)
+        outputs.reserve(inverse, FIELD_SUFFIXES)
+        outputs.reserve(warped, IMAGE_SUFFIXES)
+        fixed_image, moving_image = read_image(fixed), read_image(moving)
+        registration = registration_filter(method, metric, affine)
+        registration.SetFixedMask(loaded(fixed_mask)).SetMovingMask(loaded(moving_mask))
+        registration.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
+        if initial_transform:
+            registration.SetInitialTransform(read_transform(initial_transform))
+        with running(registration, "registering", threads, quiet):
+            field = registration.Execute(fixed_image, moving_image)
+        report, more = registration.GetReport(), {}
+        write_certified(
+            outputs,
+            output,
+            field,
+            registration,
+            registration.GetMinimumJacobian(),
+            registration.GetMaximumJacobian(),
+        )
+        if warped:
+            transform = RegistrationResult(field, report, moving_image).transform
+            outputs.write_image(warped, warp_image(moving_image, fixed_image, transform, "linear", threads))
+        if inverse:
+            inversion = FieldInversionFilter().SetReferenceImage(moving_image)
+            with running(inversion, "inverting", threads, quiet):
+                field = inversion.Execute(field)
+            write_certified(outputs, inverse, field, inversion)
+            more["inverse"] = inversion.GetReport()
+    print_report(report, as_json, **more)

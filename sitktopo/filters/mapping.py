@@ -1,0 +1,100 @@
+"""Inverting and composing displacement fields."""
+
+import warnings
+from typing import Any
+
+from sitktopo.adapters.objects import FieldInput, Image, toolkit_of
+from sitktopo.correction.nearest import correct_in_place
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds, Field
+from sitktopo.filters.base import Filter, default_threads
+from sitktopo.filters.inputs import refuse_undefined
+from sitktopo.filters.parameters import optional_image, parameter
+from sitktopo.grid import coordinates
+from sitktopo.jacobian.certificate import certify
+from sitktopo.mapping import Mapping
+from sitktopo.report import InversionReport, fields_of
+from sitktopo.workers import Workers
+
+NO_FOLD = Bounds.uniform(0)
+
+
+class FieldInversionFilter(Filter[InversionReport]):
+    """Solves for each node's preimage, then certifies the field that they make.
+
+    ReferenceImage: the inverse's grid, normally the moving image. Without one it is the field's own.
+    """
+
+    SetReferenceImage, GetReferenceImage = parameter(None, optional_image)
+
+    def Execute(self, field: Any) -> Any:
+        """The inverse, of the input's type."""
+        with self._running() as workers:
+            source, reference = FieldInput(field), self.GetReferenceImage()
+            forward = source.field
+            grid = forward.grid if reference is None else toolkit_of(reference).grid(reference)
+            if (grid.dimension, len(grid.long_axes)) != (forward.grid.dimension, len(forward.axes)):
+                raise InputError(
+                    f"The reference, of size {grid.size}, and the field, of size {forward.grid.size}, differ in dimension."
+                )
+            _refuse_unless_certified(forward, "field", workers)
+            inverse, image = source.zeros(grid)
+            mapping = Mapping(forward, workers)
+            mapping.invert(inverse, self._stage(0, 0.6))
+            solved = mapping.residual(inverse)
+            correction = correct_in_place(inverse, NO_FOLD, workers, self._stage(0.7, 0.9))
+            final = mapping.residual(inverse) if correction.nodes_moved else solved
+            self._report = InversionReport(
+                **fields_of(correction),
+                solved_residual=solved.largest,
+                max_residual=final.largest,
+                rms_residual=final.rms,
+                nodes_without_preimage=solved.nodes_without_preimage,
+            )
+        return source.in_kind(image)
+
+
+def InvertField(field: Any, referenceImage: Image | None = None) -> Any:
+    """The certified inverse of a certified field. `FieldInversionFilter` also reports the residual.
+
+    >>> import SimpleITK as sitk
+    >>> InvertField(sitk.Image([8, 8], sitk.sitkVectorFloat64) + 1)[4, 4]
+    (-1.0, -1.0)
+    """
+    return FieldInversionFilter().SetReferenceImage(referenceImage).Execute(field)
+
+
+def ComposeFields(outer: Any, inner: Any) -> Any:
+    """The certified field of x -> outer(inner(x)), on `inner`'s grid and of its type.
+
+    The order is that of `sitk.CompositeTransform([outer, inner])`.
+    """
+    second, first = FieldInput(outer).field, FieldInput(inner)
+    if second.grid.dimension != first.field.grid.dimension:
+        raise InputError(
+            f"Can't compose a {second.grid.dimension}-D field with a {first.field.grid.dimension}-D one."
+        )
+    with Workers(default_threads()) as workers:
+        _refuse_unless_certified(second, "outer field", workers)
+        _refuse_unless_certified(first.field, "inner field", workers)
+        composed, image = first.zeros(first.field.grid)
+        Mapping(second, workers).compose(first.field, composed)
+        report = correct_in_place(composed, NO_FOLD, workers)
+    if report.nodes_moved:
+        warnings.warn(
+            f"Sampled on the grid, the composition folded. {report.nodes_moved:,} nodes were moved by up to "
+            f"{report.max_change:.3g} mm to certify it.",
+            stacklevel=2,
+        )
+    return first.in_kind(image)
+
+
+def _refuse_unless_certified(field: Field, name: str, workers: Workers) -> None:
+    refuse_undefined(field, name)
+    report = certify(field, NO_FOLD, workers).report
+    if not report.certified:
+        where = f", for one at {coordinates(report.witness.point)} mm" if report.witness else ""
+        raise InputError(
+            f"The {name} folds or collapses in {report.violating_cells + report.undecided_cells:,} cells{where}. "
+            "Repair it first, with `sitktopo correct` or DisplacementFieldTopologyCorrection."
+        )

@@ -1,0 +1,181 @@
+"""What every registration filter shares: the checks before a solver, and the certificate after it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.adapters.objects import Image, toolkit_of
+from sitktopo.correction.nearest import correct_in_place
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds, Field
+from sitktopo.filters.base import Filter
+from sitktopo.filters.inputs import bounds_on
+from sitktopo.filters.parameters import (
+    flag,
+    number_or_image,
+    one_of,
+    optional_image,
+    parameter,
+    transform_or_field,
+    weights,
+)
+from sitktopo.filters.scans import ScanInput, channels_of, split_initial
+from sitktopo.registration import operators
+from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
+from sitktopo.registration.displacements import as_field, fill_field, from_field
+from sitktopo.registration.frame import Frame, Matrix, Volume
+from sitktopo.registration.intensities import match_histograms
+from sitktopo.registration.level import Problem
+from sitktopo.registration.metrics import METRICS
+from sitktopo.report import RegistrationReport, fields_of
+from sitktopo.workers import Workers
+
+
+class RegistrationFilter(Filter[RegistrationReport]):
+    _method: str
+
+    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
+    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
+    SetFixedMask, GetFixedMask = parameter(None, optional_image)
+    SetMovingMask, GetMovingMask = parameter(None, optional_image)
+    SetInitialTransform, GetInitialTransform = parameter(None, transform_or_field)
+    SetSimilarityMetric, GetSimilarityMetric = parameter("ssd", one_of(*METRICS))
+    SetChannelWeights, GetChannelWeights = parameter((), weights)
+    SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(True)
+    SetAlignAffinely, GetAlignAffinely, AlignAffinelyOn, AlignAffinelyOff = flag(False)
+    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(
+        False
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._run = Run()
+        self._intensity_unit = 1.0
+
+    def StopRegistration(self) -> None:
+        """Stop after this iteration. `Execute` still returns a certified field on the fixed grid."""
+        self._run.stop_requested = True
+
+    def GetStopConditionDescription(self) -> str:
+        return STOP_REASONS[self._run.stop_reason]
+
+    def GetCurrentLevel(self) -> int:
+        """0 is the coarsest."""
+        return self._run.level
+
+    def GetElapsedIterations(self) -> int:
+        """On the current level. The report has the total."""
+        return self._run.level_iterations
+
+    def GetMetric(self) -> float:
+        """The metric's mean before the last step; for "ssd", in the fixed image's units, squared."""
+        return self._run.value * (
+            self._intensity_unit**2 if METRICS[self.GetSimilarityMetric()].direct else 1
+        )
+
+    def GetRMSChange(self) -> float:
+        """The last step's RMS length, in voxels."""
+        return self._run.step
+
+    def Execute(self, fixedImage: Any, movingImage: Any, initialDisplacementField: Any = None) -> Image:
+        """The certified float64 field on the fixed grid, with any initial or affine map included."""
+        self._run = Run(self._on_iteration, lambda: self._emit(sitk.sitkMultiResolutionIterationEvent))
+        with self._running() as workers:
+            initial = self.GetInitialTransform()
+            if initialDisplacementField is not None:
+                if initial is not None:
+                    raise InputError("Give an initial field or an initial transform, not both.")
+                initial = initialDisplacementField
+            fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed")
+            toolkit = toolkit_of(channels_of(fixedImage)[0])
+            bounds = bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+            problem = self._problem(fixed, ScanInput.of(movingImage, self.GetMovingMask(), "moving"), workers)
+            affine, start = split_initial(initial, fixed.grid, workers)
+            affine, displacement = self._register(
+                replace(problem, affine=affine), start, initial is None, bounds
+            )
+            del problem
+
+            image = toolkit.zero_field(fixed.grid)
+            field = Field(toolkit.array(image, writable=True), fixed.grid)
+            fill_field(workers, field, affine, displacement)
+            del displacement
+            correction = correct_in_place(field, bounds, workers, self._stage(0.9, 0.99))
+            self._report = RegistrationReport(
+                **fields_of(correction),
+                method=self._method,
+                metric=self.GetSimilarityMetric(),
+                metric_value=self.GetMetric(),
+                iterations=self._run.iterations,
+                stop_reason=self._run.stop_reason,
+            )
+        return image
+
+    def _solve(self, problem: Problem, run: Run) -> Volume:
+        raise NotImplementedError
+
+    def _problem(self, fixed: ScanInput, moving: ScanInput, workers: Workers) -> Problem:
+        if (fixed.grid.dimension, len(fixed.grid.long_axes)) != (
+            moving.grid.dimension,
+            len(moving.grid.long_axes),
+        ):
+            raise InputError(
+                f"The images differ in dimension: the fixed one has size {fixed.grid.size}, and the moving one "
+                f"{moving.grid.size}. Register a slice to a slice, or a volume to a volume."
+            )
+        shares = self.GetChannelWeights() or (1.0,) * len(fixed.channels)
+        if not len(fixed.channels) == len(moving.channels) == len(shares):
+            raise InputError(
+                f"The channels don't pair up: {len(fixed.channels)} fixed, {len(moving.channels)} moving, "
+                f"and {len(shares)} weights."
+            )
+        metric = METRICS[self.GetSimilarityMetric()]
+        as_they_are = metric.direct and not self.GetHistogramMatching()
+        low, high = fixed.ranges[0]
+        self._intensity_unit = high - low
+        scans = fixed.scan(fixed.ranges), moving.scan(fixed.ranges if as_they_are else moving.ranges)
+        if metric.direct and self.GetHistogramMatching():
+            scans = scans[0], match_histograms(*scans)
+        return Problem(*scans, np.eye(4), metric, tuple(share / sum(shares) for share in shares), workers)
+
+    def _register(
+        self, problem: Problem, start: Volume | None, search: bool, bounds: Bounds
+    ) -> tuple[Matrix, Volume]:
+        frame, workers, run = problem.fixed.frame, problem.workers, self._run
+        # Only mutual information would move equal images, by the bias of its histogram.
+        if start is None and problem.is_solved():
+            run.stop_reason = "identical"
+            return problem.affine, frame.zeros(3)
+        if start is None and self.GetAlignAffinely():
+            from sitktopo.registration.affine import align
+
+            problem = replace(problem, affine=align(problem, search, self._stage(0, 0.1)))
+        affine = problem.affine
+        if start is not None:
+            problem = problem.warped_by(start)
+        if not problem.overlaps():
+            raise InputError(
+                "The images, or their masks, don't overlap in physical space. Check their origins and directions, "
+                "give an initial transform, or let them be aligned affinely."
+            )
+        if self.GetCorrectBetweenLevels():
+            # The bounds are on the whole map, and the solver's part comes before the affine one.
+            own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in bounds.widest))
+
+            def corrected(level: Frame, displacement: Volume) -> Volume:
+                field = as_field(level, displacement)
+                correct_in_place(field, own, workers)
+                return from_field(field)
+
+            run.between_levels = corrected
+        displacement = self._solve(problem, run)
+        return affine, displacement if start is None else operators.compose(
+            workers, start, displacement, frame.zeros(3)
+        )
+
+    def _on_iteration(self, share: float) -> None:
+        self._emit(sitk.sitkIterationEvent)
+        self._stage(0.1 * self.GetAlignAffinely(), 0.9)(share)

@@ -1,0 +1,37 @@
+import numpy as np
+from numpy.typing import NDArray
+
+def add_force(
+    fixed: NDArray[np.float32],
+    warped: NDArray[np.float32],
+    derivative: NDArray[np.float32],
+    curvature: NDArray[np.float32],
+    curvature_scale: float,
+    spacing: NDArray[np.float32],
+    fixed_share: float,
+    damping: float,
+    threshold: float,
+    weight: float,
+    first: bool,
+    force: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> float: ...
+def add_step(
+    force: NDArray[np.float32],
+    floor: float,
+    gain: float,
+    keep: float,
+    spacing: NDArray[np.float32],
+    out: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> float: ...
+def relax_springs(
+    displacement: NDArray[np.float32],
+    spacing: NDArray[np.float32],
+    share: float,
+    out: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> None: ...

@@ -1,0 +1,134 @@
+"""Affine alignment of two scans as they come: rigid from several starts, then affine from coarse to fine."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
+
+from sitktopo.registration.frame import Matrix, Scan
+from sitktopo.registration.level import Level, Problem
+from sitktopo.registration.metrics import MutualInformation
+from sitktopo.registration.pyramid import level_frame, level_spacings
+
+Vector = NDArray[np.float64]
+
+# Twelve parameters need no more voxels than the first, and a histogram no fewer than the second.
+MOST_VOXELS, FEWEST_VOXELS = 700_000, 2_000
+TRIAL_TURNS = np.radians([-35, 35])
+
+
+def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> Matrix:
+    """Improve the problem's affine map. `search` also tries starts far from it.
+
+    Mutual information leads whatever the metric, since it reaches furthest and suits any two contrasts.
+    """
+    frame = problem.fixed.frame
+    spacings = level_spacings(frame, 8)
+    spacings = [s for s in spacings if level_frame(frame, s).voxels >= FEWEST_VOXELS] or spacings[-1:]
+    spacings = [s for s in spacings if level_frame(frame, s).voxels <= MOST_VOXELS] or spacings[:1]
+    affine = problem.affine
+    for number, spacing in enumerate(spacings):
+        fit = _Fit(Level(replace(problem, affine=affine).measured_by(MutualInformation).shrunk(spacing)))
+        if number == 0:
+            starts = _starts(fit) if search else [affine]
+            affine = min((fit.descend(start, rigid=True) for start in starts), key=fit.score)
+        affine = fit.descend(affine, rigid=False)
+        progress((number + 1) / len(spacings))
+    return affine
+
+
+class _Fit:
+    """Moves are made in the fixed frame's own axes, about its centre, and measured in its voxels."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, frame = level, level.frame
+        self.count = frame.dimension
+        self.axes = np.eye(4)
+        self.axes[:3, :3], self.axes[:3, 3] = (
+            frame.to_physical[:3, :3] / frame.spacing * frame.unit,
+            frame.centre,
+        )
+        self.lines = [
+            (np.arange(n) - (n - 1) / 2) * step
+            for n, step in zip(frame.size, frame.relative_spacing, strict=True)
+        ]
+        self.radius = float(np.sqrt(np.mean([line.var() for line in self.lines[: self.count]])))
+
+    def move(self, parameters: Vector) -> Matrix:
+        """Shifts first, then turns or a whole matrix, scaled so that 1 moves a typical point by one voxel."""
+        count, move = self.count, np.eye(4)
+        move[:count, 3] = parameters[:count]
+        rest = parameters[count:] / self.radius
+        if len(rest) == count * count:
+            move[:count, :count] += rest.reshape(count, count)
+        else:
+            move[:3, :3] = Rotation.from_rotvec(rest if count == 3 else [0, 0, rest[0]]).as_matrix()
+        return move
+
+    def moved(self, start: Matrix, move: Matrix) -> Matrix:
+        return start @ self.axes @ move @ np.linalg.inv(self.axes)
+
+    def descend(self, start: Matrix, rigid: bool) -> Matrix:
+        count = self.count
+        unknowns = count + (count * (count - 1) // 2 if rigid else count * count)
+
+        def objective(parameters: Vector) -> tuple[float, Vector]:
+            move = self.move(parameters)
+            # Beyond these, the overlap is all that is being changed.
+            if not 1 / 8 < np.linalg.det(move) < 8:
+                return 1.0, parameters
+            value, by_move = self._evaluate(self.moved(start, move))
+            by_move = np.linalg.solve(move[:3, :3].T, by_move)
+            nudges = [(self.move(parameters + nudge) - move)[:3] for nudge in 1e-6 * np.eye(unknowns)]
+            return value, np.einsum("kij,ij->k", nudges, by_move) / 1e-6
+
+        options = {"maxfun": 30 if rigid else 50, "maxls": 6, "ftol": 1e-5, "maxcor": 20}
+        best = minimize(objective, np.zeros(unknowns), jac=True, method="L-BFGS-B", options=options)
+        return self.moved(start, self.move(best.x))
+
+    def score(self, affine: Matrix) -> float:
+        """A small overlap flatters mutual information, so it is discounted."""
+        force = self.level.force(None, affine=affine)
+        return force.value * float(np.sqrt(force.total_weight))
+
+    def _evaluate(self, affine: Matrix) -> tuple[float, Vector]:
+        """The metric, and its derivative by a further move."""
+        force = self.level.force(None, affine=affine)
+        derivative = np.empty((3, 4))
+        for axis, step in enumerate(self.level.frame.relative_spacing):
+            pull = force.volumes[axis]
+            by_row = pull.sum(axis=2).astype(float)
+            totals = pull.sum(axis=1).sum(axis=0, dtype=float), by_row.sum(axis=0), by_row.sum(axis=1)
+            moments = [(total * line).sum() for total, line in zip(totals, self.lines, strict=True)]
+            derivative[axis] = -step * np.array([*moments, by_row.sum()])
+        return force.value, derivative / max(force.total_weight, 1.0)
+
+
+def _starts(fit: _Fit) -> list[Matrix]:
+    """As the headers say; with the boxes' centres together; and with the centres of mass, also turned."""
+    problem = fit.level.problem
+    starts = [problem.affine]
+    for fixed, moving in (
+        (problem.fixed.frame.centre, problem.moving.frame.centre),
+        (_centre_of_mass(problem.fixed), _centre_of_mass(problem.moving)),
+    ):
+        starts.append(np.eye(4))
+        starts[-1][:3, 3] = moving - fixed
+    centred, turns = starts[-1], fit.count * (fit.count - 1) // 2
+    for axis in np.eye(turns):
+        for angle in TRIAL_TURNS:
+            start = fit.moved(
+                centred, fit.move(np.concatenate([np.zeros(fit.count), axis * angle * fit.radius]))
+            )
+            start[:3, 3] += moving - (start @ [*fixed, 1])[:3]
+            starts.append(start)
+    return starts
+
+
+def _centre_of_mass(scan: Scan) -> Vector:
+    mass = scan.channels[0].clip(0, 1) * (1 if scan.mask is None else scan.mask) + 1e-9
+    index = [np.average(line, weights=mass) for line in np.indices(mass.shape)[::-1]]
+    return (scan.frame.to_physical @ [*index, 1])[:3]

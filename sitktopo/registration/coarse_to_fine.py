@@ -1,0 +1,93 @@
+"""The loop that every solver runs in."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+from sitktopo.registration import operators
+from sitktopo.registration.frame import Frame, Volume
+from sitktopo.registration.level import Level, Problem
+from sitktopo.registration.pyramid import level_frame, level_spacings
+
+StopReason = Literal["iterations", "converged", "correlation", "identical", "stopped"]
+STOP_REASONS: dict[StopReason, str] = {
+    "iterations": "The finest level used all its iterations.",
+    "converged": "The RMS step fell below its tolerance.",
+    "correlation": "The correlation reached its target.",
+    "identical": "The images were identical from the start.",
+    "stopped": "StopRegistration was called.",
+}
+
+
+class Iterate(NamedTuple):
+    """The displacement after a step, the metric before it, and the step's RMS length in voxels."""
+
+    displacement: Volume
+    value: float
+    step: float
+
+
+class Solver(Protocol):
+    def __call__(self, level: Level, displacement: Volume) -> Iterator[Iterate]:
+        """Iterate without end. It may overwrite the displacement."""
+
+
+@dataclass
+class Run:
+    """A registration's state as it goes, and the hooks into it."""
+
+    on_iteration: Callable[[float], None] = lambda progress: None
+    on_level: Callable[[], None] = lambda: None
+    between_levels: Callable[[Frame, Volume], Volume] = lambda frame, displacement: displacement
+    stop_requested: bool = False
+    stop_reason: StopReason = "iterations"
+    level: int = 0
+    iterations: int = 0
+    level_iterations: int = 0
+    value: float = float("nan")
+    step: float = float("nan")
+
+
+def coarse_to_fine(
+    problem: Problem,
+    solver: Solver,
+    iterations: Sequence[int],
+    tolerance: float,
+    run: Run,
+    part: tuple[float, float] = (0, 1),
+) -> Volume:
+    """The displacement on the fixed frame.
+
+    `iterations` ends with the finest level's; a small image has fewer levels. Progress runs over `part`.
+    """
+    full = problem.fixed.frame
+    spacings = level_spacings(full, len(iterations))
+    counts = iterations[-len(spacings) :]
+    costs = [
+        level_frame(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)
+    ]
+    frame = level_frame(full, spacings[0])
+    displacement = frame.zeros(3)
+    for number, (spacing, count) in enumerate(zip(spacings, counts, strict=True)):
+        if run.stop_requested:
+            break
+        if number:
+            displacement = run.between_levels(frame, displacement)
+        level = Level(problem.shrunk(spacing))
+        displacement, frame = (
+            operators.transfer(problem.workers, displacement, frame, level.frame),
+            level.frame,
+        )
+        run.level, run.level_iterations, run.stop_reason = number, 0, "iterations"
+        run.on_level()
+        for done, iterate in zip(range(1, count + 1), solver(level, displacement), strict=False):
+            displacement, run.value, run.step = iterate
+            run.iterations, run.level_iterations = run.iterations + 1, done
+            share = (sum(costs[:number]) + costs[number] * done / count) / sum(costs)
+            run.on_iteration(part[0] + (part[1] - part[0]) * share)
+            if run.stop_requested or run.step < tolerance:
+                run.stop_reason = "converged"
+                break
+    if run.stop_requested:
+        run.stop_reason = "stopped"
+    return operators.transfer(problem.workers, displacement, frame, full)

@@ -1,0 +1,145 @@
+"""One level of the pyramid: warp the moving scan, measure it against the fixed one, and find the force."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sitktopo import kernels
+from sitktopo.registration import operators
+from sitktopo.registration.frame import Matrix, Scan, Volume
+from sitktopo.registration.metrics import TINY, Metric
+from sitktopo.registration.pyramid import shrink
+from sitktopo.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find u such that moving(affine(x + u(x))) is like fixed(x). `weights` are the channels', and sum to 1."""
+
+    fixed: Scan
+    moving: Scan
+    affine: Matrix
+    metric: type[Metric]
+    weights: tuple[float, ...]
+    workers: Workers
+
+    def shrunk(self, spacing: float) -> Self:
+        scale = abs(np.linalg.det(self.affine[:3, :3])) ** (1 / self.fixed.frame.dimension)
+        fixed, moving = (
+            shrink(self.workers, self.fixed, spacing),
+            shrink(self.workers, self.moving, spacing * scale),
+        )
+        return replace(self, fixed=fixed, moving=moving)
+
+    def warp(self, displacement: Volume | None, out: Volume | None = None) -> Scan:
+        """The moving scan on the fixed frame. Its mask is also zero beyond the moving image."""
+        frame = self.fixed.frame
+        out = frame.zeros(len(self.weights) + 1) if out is None else out
+        matrix = frame.indices_in(self.moving.frame, self.affine)
+        operators.sample(self.workers, self.moving.channels, matrix, out[:-1], displacement, out[-1])
+        if self.moving.mask is not None:
+            out[-1] *= operators.sample(
+                self.workers, self.moving.mask[None], matrix, frame.zeros(1), displacement
+            )[0]
+        return Scan(frame, out[:-1], out[-1])
+
+    def overlap(self, warped: Scan) -> Volume:
+        """How much each voxel counts. It overwrites the warped scan's mask."""
+        assert warped.mask is not None
+        return (
+            warped.mask
+            if self.fixed.mask is None
+            else np.multiply(warped.mask, self.fixed.mask, out=warped.mask)
+        )
+
+    def overlaps(self) -> bool:
+        return bool(self.overlap(self.warp(None)).sum() >= 1)
+
+    def is_solved(self) -> bool:
+        """Whether the scans are the same, voxel for voxel, under the affine map."""
+        return (
+            self.fixed.frame.shape == self.moving.frame.shape
+            and np.allclose(
+                self.fixed.frame.indices_in(self.moving.frame, self.affine), operators.IDENTITY, 0, 1e-6
+            )
+            and all(
+                np.allclose(*planes, 0, 1e-6)
+                for pair in zip(self.fixed.channels, self.moving.channels, strict=True)
+                for planes in zip(*pair, strict=True)
+            )
+        )
+
+    def measured_by(self, metric: type[Metric]) -> Self:
+        return replace(self, metric=metric)
+
+    def warped_by(self, displacement: Volume) -> Self:
+        """The problem that is left after this displacement."""
+        return replace(self, moving=self.warp(displacement), affine=operators.IDENTITY)
+
+
+class Force(NamedTuple):
+    """`volumes` holds the force along x, y and z, and the stiffness. `value` is the metric's mean."""
+
+    value: float
+    total_weight: float
+    mean_stiffness: float
+    volumes: Volume
+
+
+class Level:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.frame, self.workers = problem, problem.fixed.frame, problem.workers
+        self._metrics = [
+            problem.metric(self.workers, self.frame, channel) for channel in problem.fixed.channels
+        ]
+        self._warped = self.frame.zeros(len(self._metrics) + 1)
+        # With one channel the force can reuse what the metric has finished with.
+        self._scratch = self.frame.zeros(8 if len(self._metrics) == 1 else 12)
+
+    @property
+    def spare(self) -> Volume:
+        """Four volumes that are free from one `force` to the next."""
+        return self._scratch[:4]
+
+    def force(
+        self,
+        displacement: Volume | None,
+        *,
+        affine: Matrix | None = None,
+        longest_step: float = np.inf,
+        fixed_share: float = 0.0,
+        threshold: float = 0.0,
+    ) -> Force:
+        """Force over stiffness is at most `longest_step` voxels, however both are then smoothed."""
+        problem = self.problem if affine is None else replace(self.problem, affine=affine)
+        warped = problem.warp(displacement, self._warped)
+        weight = problem.overlap(warped)
+        out = self._scratch[-4:]
+        cost = stiffness = 0.0
+        for channel, (metric, share) in enumerate(zip(self._metrics, problem.weights, strict=True)):
+            image = warped.channels[channel]
+            result = metric.evaluate(image, weight, self._scratch[:8])
+            inputs = metric.fixed, image, result.derivative, result.curvature, result.curvature_scale
+            settings = (
+                self.frame.relative_spacing,
+                fixed_share,
+                (2 * longest_step) ** -2,
+                threshold,
+                share,
+                channel == 0,
+            )
+            stiffness += sum(
+                operators.over_rows(
+                    self.workers, out.shape, kernels.forces.add_force, *inputs, *settings, out
+                )
+            )
+            cost += share * result.cost
+        total = max(result.total_weight, TINY)
+        return Force(cost / total, result.total_weight, stiffness / total, out)
+
+    def add_step(self, force: Volume, floor: float, gain: float, keep: float, out: Volume) -> float:
+        """out = keep out + gain force / (stiffness + floor). Returns the step's RMS length, in mean voxels."""
+        arguments = force, floor + TINY, gain, keep, self.frame.relative_spacing, out
+        squares = operators.over_rows(self.workers, out.shape, kernels.forces.add_step, *arguments)
+        return float(np.sqrt(sum(squares) / self.frame.voxels))

@@ -1,0 +1,101 @@
+"""The kernels on whole volumes, cut into pieces for the threads."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sitktopo import kernels
+from sitktopo.registration.frame import Frame, Matrix, Volume
+from sitktopo.workers import Workers, spans
+
+Result = TypeVar("Result")
+IDENTITY = np.eye(4)
+
+
+def pieces(count: int, items_each: int) -> list[slice]:
+    """Few enough that handing them out costs little, and enough that a coarse level still uses several threads."""
+    return spans(count, items_each, min(max(count * items_each // 4 + items_each, 1 << 15), 1 << 19))
+
+
+def over_rows(
+    workers: Workers, shape: tuple[int, ...], kernel: Callable[..., Result], *arguments: Any
+) -> list[Result]:
+    """Run a kernel whose last two arguments are its first and end row."""
+    depth, height, width = shape[-3:]
+    return workers.map(lambda rows: kernel(*arguments, rows.start, rows.stop), pieces(depth * height, width))
+
+
+def sample(
+    workers: Workers,
+    source: Volume,
+    matrix: Matrix,
+    out: Volume,
+    displacement: Volume | None = None,
+    inside: Volume | None = None,
+) -> Volume:
+    """out(i) = source(matrix (i + displacement(i)))."""
+    arguments = source, np.ascontiguousarray(matrix, np.float32), displacement, False, out, inside
+    over_rows(workers, out.shape, kernels.resampling.sample, *arguments)
+    return out
+
+
+def compose(workers: Workers, outer: Volume, inner: Volume, out: Volume) -> Volume:
+    """The displacement of going by `inner` and then by `outer`."""
+    over_rows(
+        workers,
+        out.shape,
+        kernels.resampling.sample,
+        outer,
+        IDENTITY.astype(np.float32),
+        inner,
+        True,
+        out,
+        None,
+    )
+    return out
+
+
+def transfer(workers: Workers, displacement: Volume, source: Frame, target: Frame) -> Volume:
+    """A displacement on another level of the same box."""
+    if source.shape == target.shape:
+        return displacement
+    out = sample(workers, displacement, target.indices_in(source), target.zeros(3))
+    out *= (target.size / source.size).astype(np.float32)[:, None, None, None]
+    return out
+
+
+def gaussian(sigmas: ArrayLike) -> list[Volume]:
+    """Kernels for x, y and z with these standard deviations, in voxels."""
+    result = []
+    for sigma in np.broadcast_to(sigmas, 3):
+        if sigma**2 <= 0.4:
+            # A sampled Gaussian this narrow has too little variance.
+            taps = np.array([1 - sigma**2, sigma**2 / 2] if sigma else [1.0])
+        else:
+            reach = min(math.ceil(2.5 * sigma), kernels.convolution.MAX_RADIUS)
+            taps = np.exp(-0.5 * (np.arange(reach + 1) / sigma) ** 2)
+        result.append((taps / (2 * taps.sum() - taps[0])).astype(np.float32))
+    return result
+
+
+def box(radii: ArrayLike) -> list[Volume]:
+    return [np.full(radius + 1, 1 / (2 * radius + 1), np.float32) for radius in np.broadcast_to(radii, 3)]
+
+
+def convolve(workers: Workers, sources: Volume | Sequence[Volume], taps: list[Volume], out: Volume) -> Volume:
+    """Each source into its own volume of `out`, which must not overlap it."""
+    depth, height, width = out.shape[1:]
+    along_x, along_y, along_z = taps if depth > 1 else [*taps[:2], np.ones(1, np.float32)]
+    work = [(channel, planes) for channel in range(len(sources)) for planes in pieces(depth, height * width)]
+
+    def run(piece: tuple[int, slice]) -> None:
+        channel, planes = piece
+        kernels.convolution.convolve(
+            sources[channel], along_x, along_y, along_z, out[channel], planes.start, planes.stop
+        )
+
+    workers.map(run, work)
+    return out
