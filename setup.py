@@ -17,7 +17,8 @@ RUNTIME = "sitktopo.kernels.runtime"
 
 # No fast-math: the certificate's rounding bound assumes IEEE arithmetic.
 MSVC = sys.platform == "win32"
-COMMON_FLAGS = ["/O2"] if MSVC else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-fno-strict-aliasing"]
+GNU_FLAGS = ["-O3", "-g0", "-finline-limit=3000", "-fno-math-errno", "-fno-wrapv", "-fno-strict-aliasing"]
+COMMON_FLAGS = ["/O2"] if MSVC else GNU_FLAGS
 VECTOR_PATHS = {"baseline": []}
 if not MSVC and sysconfig.get_platform().endswith("x86_64"):
     VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]

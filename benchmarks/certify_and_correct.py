@@ -1,7 +1,6 @@
 """Certifying and correcting real brain fields, against sitk.DisplacementFieldJacobianDeterminant."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
@@ -11,16 +10,6 @@ import sitktopo as topo
 from datasets import brain_pair, data_folder, mean_dice
 from measuring import header, measured, row, start
 
-CACHE = Path(__file__).with_name("cache")
-
-
-def cached(name, subject, pair):
-    path = CACHE / f"{name}_{subject}.mha"
-    if not path.exists():
-        CACHE.mkdir(exist_ok=True)
-        sitk.WriteImage(getattr(peers, name)(pair.fixed, pair.moving), path)
-    return sitk.ReadImage(path)
-
 
 def tenfold(field):
     """Ten copies along the last axis, every other one mirrored so that they join without a seam."""
@@ -29,9 +18,7 @@ def tenfold(field):
     # Fading the end slices' normal component makes a copy and its mirror image meet.
     fade = np.clip(1 - np.minimum(np.arange(len(vectors)), np.arange(len(vectors))[::-1]) / 16, 0, 1)
     vectors -= (
-        vectors[[0] * (len(vectors) // 2) + [-1] * (len(vectors) - len(vectors) // 2)]
-        @ normal
-        * fade[:, None, None]
+        vectors[[0] * (len(vectors) // 2) + [-1] * (len(vectors) - len(vectors) // 2)] @ normal * fade[:, None, None]
     )[..., None] * normal
     mirrored = (vectors - 2 * (vectors @ normal)[..., None] * normal)[::-1]
     large = sitk.GetImageFromArray(np.concatenate([vectors, mirrored] * 5))
@@ -61,9 +48,7 @@ def correct(name, field, pair=None, repeats=3, registration_seconds=None):
         f"{report.nodes_moved / report.nodes:.2%} of nodes moved"
     )
     if pair:
-        before, after = (
-            mean_dice(pair, sitk.DisplacementFieldTransform(sitk.Image(f))) for f in (field, result)
-        )
+        before, after = (mean_dice(pair, sitk.DisplacementFieldTransform(sitk.Image(f))) for f in (field, result))
         outcome += f"; Dice {before:.4f} to {after:.4f}"
     if registration_seconds:
         outcome += f"; {seconds / registration_seconds:.2f} of the registration's time"
@@ -77,10 +62,10 @@ def main():
     start()
     pair = brain_pair(data_folder(), subject)
     header("case", "seconds", "time / T", "extra memory / field", "result")
-    greedy, demons = (cached(name, subject, pair) for name in ("greedy", "demons"))
+    greedy, demons = (peers.cached(name, subject, pair) for name in ("greedy", "demons"))
     certify("greedy", greedy)
     correct("demons", demons, pair)
-    correct("loose greedy", cached("loose_greedy", subject, pair), pair)
+    correct("loose greedy", peers.cached("loose_greedy", subject, pair), pair)
     loose, seconds, _ = measured(lambda: peers.loose_demons(pair.fixed, pair.moving))
     correct("loose demons", loose, pair, 1, seconds)
     certify("greedy, ten times the voxels", tenfold(greedy))

@@ -24,15 +24,45 @@ def data_folder():
     return Path(os.environ.get("SITKTOPO_DATA") or sys.exit("Set SITKTOPO_DATA; see docs/benchmarks.md."))
 
 
+def _read_pair(folder, scans, label_maps):
+    return Pair(
+        *(sitk.ReadImage(folder / f"{name}.nii.gz", sitk.sitkFloat32) for name in scans),
+        *(sitk.ReadImage(folder / f"{name}.nii.gz", sitk.sitkUInt16) for name in label_maps),
+    )
+
+
 def raw_brain_pair(data, subject):
     """A subject and the next, as scanned."""
-    return Pair(
-        *(
-            sitk.ReadImage(data / f"brain/s{number:02d}_{kind}.nii.gz", pixel)
-            for kind, pixel in (("t1", sitk.sitkFloat32), ("dkt31", sitk.sitkUInt16))
-            for number in (subject, subject + 1)
-        )
-    )
+    names = f"s{subject:02d}", f"s{subject + 1:02d}"
+    return _read_pair(data / "brain", [f"{name}_t1" for name in names], [f"{name}_dkt31" for name in names])
+
+
+def head_pair(data, subject=12):
+    names = f"IXI{subject:03d}", f"IXI{subject + 1:03d}"
+    return _read_pair(data / "head", [f"{name}_t1" for name in names], [f"{name}_dlmuse" for name in names])
+
+
+def slice_pair(data, subject=1):
+    names = f"OASIS-TRT-20-{subject}", f"OASIS-TRT-20-{subject + 1}"
+    label_maps = [f"{name}_DKT31_CMA_labels_slice118" for name in names]
+    return _read_pair(data / "brain_slices", [f"{name}_slice118" for name in names], label_maps)
+
+
+def spine_pair(data):
+    """A T2 and a T1 scan, with the cord as their one label."""
+    return _read_pair(data / "spine", ["t2", "t1w"], ["t2_seg-manual", "t1w_seg-manual"])
+
+
+def lung_pair(data):
+    """Two CT scans and their landmarks."""
+    scans = [sitk.ReadImage(data / f"lung/3DCT_lung_{n}.mha", sitk.sitkFloat32) for n in ("baseline", "followup")]
+    files = [data / f"lung/CT_3D_lung_{side}_point_set_corrected.txt" for side in ("fixed", "moving")]
+    return *scans, *(np.loadtxt(path, skiprows=2) for path in files)
+
+
+def landmark_error(fixed_points, moving_points, transform):
+    mapped = np.array([transform.TransformPoint(point) for point in fixed_points])
+    return float(np.linalg.norm(mapped - moving_points, axis=1).mean())
 
 
 def labels_on(reference, labels, transform=None):
@@ -65,6 +95,4 @@ def mean_dice(pair, transform):
         np.flatnonzero(np.bincount(sitk.GetArrayViewFromImage(labels).ravel()) >= 50)
         for labels in (pair.fixed_labels, pair.moving_labels)
     ]
-    return float(
-        np.mean([overlap.GetDiceCoefficient(int(label)) for label in np.intersect1d(*large) if label])
-    )
+    return float(np.mean([overlap.GetDiceCoefficient(int(label)) for label in np.intersect1d(*large) if label]))

@@ -1,9 +1,12 @@
 """Other tools at fixed settings. Each takes a fixed and a moving image and returns a displacement field."""
 
 import functools
+from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
 
+CACHE = Path(__file__).with_name("cache")
 DEMONS_LEVELS = {4: 50, 2: 50, 1: 30}
 
 
@@ -20,14 +23,29 @@ def _demons(kind, smoothing, fixed, moving):
     return start[0]
 
 
-def _greedy(settings, fixed, moving):
+def _run_greedy(settings, fixed, moving):
     from picsl_greedy import Greedy3D
 
     tool = Greedy3D()
     threads = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
-    command = f"-threads {threads} -float -V 0 -wp 0 -m NCC 2x2x2 {settings} -i fixed moving -o warp"
-    tool.execute(command, fixed=fixed, moving=moving, warp=None)
-    return sitk.Image(tool["warp"])
+    command = f"-threads {threads} -float -V 0 -m NCC 2x2x2 {settings} -i fixed moving -o result"
+    tool.execute(command, fixed=fixed, moving=moving, result=None)
+    return tool
+
+
+def _greedy(settings, fixed, moving):
+    tool = _run_greedy(f"-wp 0 {settings}", fixed, moving)
+    return sitk.Image(tool["result"])
+
+
+def greedy_from_raw(fixed, moving):
+    """Its affine stage, then its default deformable one. Returns a transform."""
+    tool = _run_greedy("-a -dof 12 -ia-image-centers -n 100x50x0", fixed, moving)
+    ras_to_lps = np.diag([-1, -1, 1, 1])
+    matrix = ras_to_lps @ np.array(tool["result"]) @ ras_to_lps
+    affine = sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
+    field = greedy(fixed, sitk.Resample(moving, fixed, affine, useNearestNeighborExtrapolator=True))
+    return sitk.CompositeTransform([affine, sitk.DisplacementFieldTransform(sitk.Cast(field, sitk.sitkVectorFloat64))])
 
 
 demons = functools.partial(_demons, sitk.FastSymmetricForcesDemonsRegistrationFilter, 1.0)
@@ -35,3 +53,12 @@ loose_demons = functools.partial(_demons, sitk.FastSymmetricForcesDemonsRegistra
 diffeomorphic_demons = functools.partial(_demons, sitk.DiffeomorphicDemonsRegistrationFilter, 1.0)
 greedy = functools.partial(_greedy, "-n 100x50x20")
 loose_greedy = functools.partial(_greedy, "-n 100x50x30 -s 1.0vox 0.3vox")
+
+
+def cached(name, subject, pair):
+    """A peer's field on a brain pair, for where its time is not needed."""
+    path = CACHE / f"{name}_{subject}.mha"
+    if not path.exists():
+        CACHE.mkdir(exist_ok=True)
+        sitk.WriteImage(globals()[name](pair.fixed, pair.moving), path)
+    return sitk.ReadImage(path)

@@ -3,7 +3,9 @@
 Displacements are in voxels, x first. `spacing` is relative to its geometric mean.
 """
 
-from lanes cimport dot, floats, max_s, positive_s, rough_inverse_root_s, splat_s, total_s
+from lanes cimport (
+    FLOAT_LANES, dot, floats, load_s, max_s, positive_s, rough_inverse_root_s, splat_s, sqrt_s, total_s,
+)
 from rows cimport Cursor, advance, central_gradient, ends_row, in_row, load, load_near, store, walk
 
 
@@ -68,6 +70,25 @@ def add_step(const float[:, :, :, ::1] force, float floor, float gain, float kee
     return total
 
 
+def limit_change(const float[:, :, :, ::1] before, float limit, float least, const float[::1] spacing,
+                 float[:, :, :, ::1] after, Py_ssize_t first_row, Py_ssize_t end_row):
+    """Shorten each vector's change from `before` to `after` smoothly, to about `limit` plus a `least` share."""
+    cdef Cursor at = walk(&after.shape[1], first_row, end_row)
+    cdef floats[3] start, change
+    cdef floats scale
+    cdef int c
+    with nogil:
+        while advance(&at):
+            scale = splat_s(1)
+            for c in range(3):
+                start[c] = load(&before[c, 0, 0, 0], &at)
+                change[c] = load(&after[c, 0, 0, 0], &at) - start[c]
+                scale += change[c] * change[c] * splat_s(spacing[c] * spacing[c] / (limit * limit))
+            scale = splat_s(least) + splat_s(1 - least) / sqrt_s(scale)
+            for c in range(3):
+                store(&after[c, 0, 0, 0], &at, start[c] + scale * change[c])
+
+
 cdef inline void add_spring(const float** volumes, const Cursor* at, int dx, int dy, int dz, floats* own,
                             floats* spacing, floats* pull) noexcept nogil:
     """Add one neighbour's pull, and as the fourth sum its stiffness: 1 / the deformed length."""
@@ -76,8 +97,11 @@ cdef inline void add_spring(const float** volumes, const Cursor* at, int dx, int
     cdef int c
     if not (0 <= at.y + dy < at.height and 0 <= at.z + dz < at.depth):
         return
+    # A lane that runs into the next row gets no stiffness, so only the volume's ends need care.
+    cdef Py_ssize_t node = (at.row + dz * at.height + dy) * at.width + at.x + dx
+    cdef bint within = 0 <= node <= at.depth * at.height * at.width - FLOAT_LANES
     for c in range(3):
-        difference[c] = load_near(volumes[c], at, dx, dy, dz) - own[c]
+        difference[c] = (load_s(volumes[c] + node) if within else load_near(volumes[c], at, dx, dy, dz)) - own[c]
         edge[c] = (difference[c] + splat_s(dx if c == 0 else dy if c == 1 else dz)) * spacing[c]
     stiffness = rough_inverse_root_s(dot(edge, edge) + splat_s(1e-6))
     if dx and (at.x == 0 or ends_row(at)):
@@ -106,9 +130,15 @@ def relax_springs(const float[:, :, :, ::1] displacement, const float[::1] spaci
             for c in range(3):
                 own[c], pull[c] = load(volumes[c], &at), splat_s(0)
             pull[3] = splat_s(1e-20)
-            for n in range(1, 8):
-                add_spring(volumes, &at, n & 1, n >> 1 & 1, n >> 2, own, lengths, pull)
-                add_spring(volumes, &at, -(n & 1), -(n >> 1 & 1), -(n >> 2), own, lengths, pull)
+            # Spelled out, so that the compiler sees which offsets are zero.
+            for n in range(-1, 2, 2):
+                add_spring(volumes, &at, n, 0, 0, own, lengths, pull)
+                add_spring(volumes, &at, 0, n, 0, own, lengths, pull)
+                add_spring(volumes, &at, n, n, 0, own, lengths, pull)
+                add_spring(volumes, &at, 0, 0, n, own, lengths, pull)
+                add_spring(volumes, &at, n, 0, n, own, lengths, pull)
+                add_spring(volumes, &at, 0, n, n, own, lengths, pull)
+                add_spring(volumes, &at, n, n, n, own, lengths, pull)
             pull[3] = splat_s(share) / pull[3]
             for c in range(3):
                 store(&out[c, 0, 0, 0], &at, own[c] + pull[c] * pull[3])

@@ -53,13 +53,19 @@ cdef inline floats load_row(const float* row, const Cursor* at, int shift) noexc
 
 
 cdef inline floats load(const float* volume, const Cursor* at) noexcept nogil:
+    """Lanes past the row's end hold any of the volume's values."""
+    if at.row * at.width + at.x + FLOAT_LANES <= at.depth * at.height * at.width:
+        return load_s(volume + at.row * at.width + at.x)
     return load_row(volume + at.row * at.width, at, 0)
 
 
 cdef inline floats load_near(const float* volume, const Cursor* at, int dx, int dy, int dz) noexcept nogil:
     """The neighbours; beyond a face they repeat it."""
     cdef Py_ssize_t z = min(max(at.z + dz, 0), at.depth - 1), y = min(max(at.y + dy, 0), at.height - 1)
-    return load_row(volume + (z * at.height + y) * at.width, at, dx)
+    cdef Py_ssize_t first = (z * at.height + y) * at.width
+    if dx == 0 and first + at.x + FLOAT_LANES <= at.depth * at.height * at.width:
+        return load_s(volume + first + at.x)
+    return load_row(volume + first, at, dx)
 
 
 cdef inline void store(float* volume, const Cursor* at, floats values) noexcept nogil:

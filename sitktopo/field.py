@@ -31,9 +31,7 @@ class Field:
         self.grid = grid
         self.axes = grid.long_axes
         if len(self.axes) < 2:
-            raise InputError(
-                f"A field of size {grid.size} has no cells: at least two axes need two or more nodes."
-            )
+            raise InputError(f"A field of size {grid.size} has no cells: at least two axes need two or more nodes.")
         self.shape = grid.layout
         self.vectors = vectors.reshape(*self.shape, grid.dimension)
 
@@ -149,9 +147,7 @@ class Bounds:
             field.over_corners(self.upper, np.minimum) if self.upper.size > 1 else self.upper,
         )
 
-    def of_cells(
-        self, field: Field, cells: NDArray[np.intp]
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def of_cells(self, field: Field, cells: NDArray[np.intp]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         corners = cells[:, None] + field.corner_offsets
         lower, upper = (bound.ravel()[corners % bound.size] for bound in (self.lower, self.upper))
         return lower.max(axis=1), upper.min(axis=1)

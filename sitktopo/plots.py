@@ -10,9 +10,7 @@ from sitktopo.adapters.objects import FieldInput
 from sitktopo.filters.certification import TopologyCertificationFilter
 
 
-def before_and_after(
-    fixed: sitk.Image, moving: sitk.Image, folded: sitk.Image, repaired: sitk.Image
-) -> Figure:
+def before_and_after(fixed: sitk.Image, moving: sitk.Image, folded: sitk.Image, repaired: sitk.Image) -> Figure:
     """The image pair, and each field's deformed grid with its folded cells in red."""
     figure = Figure(figsize=(13, 5.4), dpi=110, layout="constrained")
     panels = figure.subplot_mosaic(

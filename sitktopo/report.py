@@ -112,15 +112,11 @@ class TopologyReport:
             ("cells", f"{self.judged_cells:,} judged, {self.violating_cells:,} violating"),
         ]
         if self.undecided_cells:
-            lines.append(
-                ("undecided cells", f"{self.undecided_cells:,}, where J is too near a bound to tell")
-            )
+            lines.append(("undecided cells", f"{self.undecided_cells:,}, where J is too near a bound to tell"))
         if self.undefined_cells:
             lines.append(("undefined cells", f"{self.undefined_cells:,}, not judged"))
         if self.witness:
-            lines.append(
-                ("witness", f"J = {self.witness.jacobian:.6g} at {coordinates(self.witness.point)} mm (LPS)")
-            )
+            lines.append(("witness", f"J = {self.witness.jacobian:.6g} at {coordinates(self.witness.point)} mm (LPS)"))
         return lines + (self.statistics.lines() if self.statistics else [])
 
     def __str__(self) -> str:

@@ -14,9 +14,7 @@ def as_transform(field):
 def jacobian_by_itk(field, point, step=1e-5):
     transform = as_transform(field)
     moves = step * min(field.GetSpacing()) * np.eye(len(point))
-    columns = [
-        np.subtract(transform.TransformPoint(point + d), transform.TransformPoint(point - d)) for d in moves
-    ]
+    columns = [np.subtract(transform.TransformPoint(point + d), transform.TransformPoint(point - d)) for d in moves]
     return np.linalg.det(np.array(columns) / (2 * moves[0, 0]))
 
 
@@ -40,8 +38,7 @@ def _blend(nodes, place):
 def _columns(nodes, place):
     """The map is linear along each axis, so face minus face is its exact derivative."""
     return [
-        _blend(nodes, (*place[:axis], 1, *place[axis + 1 :]))
-        - _blend(nodes, (*place[:axis], 0, *place[axis + 1 :]))
+        _blend(nodes, (*place[:axis], 1, *place[axis + 1 :])) - _blend(nodes, (*place[:axis], 0, *place[axis + 1 :]))
         for axis in range(len(place))
     ]
 

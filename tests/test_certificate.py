@@ -29,9 +29,7 @@ def test_affine_field_has_its_determinant_on_any_grid(size, dtype, seed):
     rng = np.random.default_rng(seed)
     like = on_random_grid(zeros(size), rng)
     linear = np.eye(len(size)) + rng.normal(0, 0.15, (len(size),) * 2)
-    field = image_of(
-        (centred(size) @ grid_matrix(like).T @ (linear - np.eye(len(size))).T).astype(dtype), like
-    )
+    field = image_of((centred(size) @ grid_matrix(like).T @ (linear - np.eye(len(size))).T).astype(dtype), like)
     expected = pytest.approx(np.linalg.det(linear), abs=1e-5 if dtype == np.float32 else 1e-9)
     report = topo.CertifyTopology(field)
     assert report.certified
@@ -155,9 +153,7 @@ def test_verdict_survives_flipping_and_permuting_the_grid(amplitude, rng):
     field = on_random_grid(smooth_moves((9, 12, 7), amplitude, rng), rng)
     expected = topo.CertifyTopology(field)
     assert expected.certified == (amplitude < 0.5)
-    for order, flips in zip(
-        itertools.permutations(range(3)), itertools.product([True, False], repeat=3), strict=False
-    ):
+    for order, flips in zip(itertools.permutations(range(3)), itertools.product([True, False], repeat=3), strict=False):
         report = topo.CertifyTopology(sitk.PermuteAxes(sitk.Flip(field, flips), order))
         assert (report.verdict, report.violating_cells) == (expected.verdict, expected.violating_cells)
         assert report.jacobian_range == pytest.approx(expected.jacobian_range, abs=2e-4)
@@ -180,9 +176,7 @@ def test_a_voxels_bound_holds_in_the_cells_that_touch_it():
     report = topo.CertifyTopology(field, scalars(bound, field))
     assert report.violating_cells == 8
     assert np.abs(np.subtract(report.witness.point, (4, 3, 2))).max() < 1
-    assert (
-        topo.CertifyTopology(field, 0, scalars(np.where(bound > 1, 0.9, np.inf), field)).violating_cells == 8
-    )
+    assert topo.CertifyTopology(field, 0, scalars(np.where(bound > 1, 0.9, np.inf), field)).violating_cells == 8
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -213,6 +207,4 @@ def test_one_slice_is_judged_in_its_plane(axis, rng):
     assert report.violating_cells == expected.violating_cells == 2
     assert report.jacobian_range == pytest.approx(expected.jacobian_range)
     assert report.witness.index[axis] == 0
-    assert report.witness.point == pytest.approx(
-        field.TransformContinuousIndexToPhysicalPoint(report.witness.index)
-    )
+    assert report.witness.point == pytest.approx(field.TransformContinuousIndexToPhysicalPoint(report.witness.index))

@@ -47,9 +47,7 @@ def test_check_reports_json_and_saves_maps():
         *("judged_cells", "violating_cells", "undecided_cells", "undefined_cells", "undefined_nodes"),
     }
     assert (report["verdict"], report["violating_cells"], report["bounds"]) == ("violated", 4, [0, None])
-    assert (
-        report["statistics"]["fold_clusters"][0]["cells"] == array_of(sitk.ReadImage("l.nii.gz")).sum() == 4
-    )
+    assert report["statistics"]["fold_clusters"][0]["cells"] == array_of(sitk.ReadImage("l.nii.gz")).sum() == 4
     central, corner, of_64, proved = (
         array_of(sitk.ReadImage(name)).min() for name in ("j.nii.gz", "c.mha", "d.nrrd", "b.nii")
     )
@@ -58,9 +56,7 @@ def test_check_reports_json_and_saves_maps():
 
 @pytest.mark.parametrize("name", ["o.nii.gz", "O.NII", "o.mha", "o.mhd", "o.nrrd", "o.nhdr", "o.h5", "o.tfm"])
 def test_correct_writes_a_file_that_checks(name, folder):
-    result = run(
-        f"correct warp.nii.gz -o {name} --min-jacobian 0.1 --max-jacobian 2 --pin-border --threads 1 --json"
-    )
+    result = run(f"correct warp.nii.gz -o {name} --min-jacobian 0.1 --max-jacobian 2 --pin-border --threads 1 --json")
     report = json.loads(result.stdout)
     assert (result.exit_code, report["certified"], report["before"]["certified"]) == (0, True, False)
     assert 0 < report["nodes_moved"] < 60

@@ -67,10 +67,7 @@ def least_change_by_slsqp(field, constrained, lower):
     given, to_index = array_of(field), np.linalg.inv(grid_matrix(field)).T
 
     def room(change):
-        return (
-            constrained(np.indices(field.GetSize()).T + (given + change.reshape(given.shape)) @ to_index)
-            - lower
-        )
+        return constrained(np.indices(field.GetSize()).T + (given + change.reshape(given.shape)) @ to_index) - lower
 
     best = minimize(
         lambda change: (change @ change, 2 * change),
@@ -91,9 +88,7 @@ def test_as_near_as_a_general_solver_on_the_same_constraints(size, seed):
     samples = lattice_jacobian_function(size, 3)
     # A quadratic's Bernstein coefficients, from its values at 0, 1/2 and 1.
     convert = functools.reduce(np.kron, [[[1, 0, 0], [-0.5, 2, -0.5], [0, 0, 1]]] * len(size))
-    best = least_change_by_slsqp(
-        field, lambda nodes: (convert @ samples(nodes).reshape(len(convert), -1)).ravel(), 0.1
-    )
+    best = least_change_by_slsqp(field, lambda nodes: (convert @ samples(nodes).reshape(len(convert), -1)).ravel(), 0.1)
     assert 0.97 < corrected(field, 0.1)[1].total_change / best < 1.05
 
 
@@ -115,8 +110,7 @@ def hard_moves(name, rng):
         "deep tangle": solid * [-3, 0, 0] * np.exp(-(radius**2) / 30),
         "ball turned by half a turn": solid * [-2, -2, 0] * (radius < 5),
         "disc turned by half a turn": flat * -2 * (np.linalg.norm(flat, axis=-1, keepdims=True) < 9),
-        "folds on the border": rng.normal(0, 1, solid.shape)
-        * (np.abs(solid) > 9).any(axis=-1, keepdims=True),
+        "folds on the border": rng.normal(0, 1, solid.shape) * (np.abs(solid) > 9).any(axis=-1, keepdims=True),
         "spike": np.where((solid == 0.5).all(axis=-1, keepdims=True), 300.0, 0 * solid),
         "hidden fold": hidden_fold(),
         "everything sent to one point": -centred((6, 6, 6)),
@@ -156,9 +150,7 @@ def test_fallback_ends_certified_near_the_fields_own_rotation(rounds_allowed, rn
     monkeypatch.setattr(
         LeastChange,
         "run",
-        lambda self, cells, schedule, on_round: run(
-            self, cells, type(schedule)(rounds=rounds_allowed), on_round
-        ),
+        lambda self, cells, schedule, on_round: run(self, cells, type(schedule)(rounds=rounds_allowed), on_round),
     )
     turn = centred((12, 12, 12)) * [-2, -2, 0]
     vectors, _ = corrected(image_of(turn + rng.normal(0, 3, turn.shape)), 0.99, 1.01)

@@ -8,7 +8,7 @@ import pytest
 import SimpleITK as sitk
 
 import sitktopo as topo
-from fields import pushed_node
+from fields import array_of, pushed_node
 from sitktopo.cli.demo import flower
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +29,16 @@ def example(name, *arguments):
 def test_repair_example():
     verdicts = re.findall(r"verdict +(\w+)", example("repair_demons.py", "fixed.nii.gz", "moving.nii.gz"))
     assert verdicts == ["violated", "certified"]
+
+
+def test_swap_example():
+    assert example("swap_demons.py", "fixed.nii.gz", "moving.nii.gz").endswith(", certified\n")
+
+
+def test_atlas_example():
+    sitk.WriteImage(flower(4, 0.6) > 20, "labels.nii.gz")
+    example("atlas_segmentation.py", "fixed.nii.gz", "moving.nii.gz", "labels.nii.gz")
+    assert (array_of(sitk.ReadImage("segmentation.nii.gz")) == array_of(flower(5, 0.0) > 20)).mean() > 0.98
 
 
 def test_readme_snippet(capsys):

@@ -27,9 +27,7 @@ def test_accessors_and_state():
     correction.PinBorderOn()
     assert (correction.GetMinimumJacobian(), correction.GetPinBorder()) == (0.25, True)
     assert (other.GetMinimumJacobian(), other.GetPinBorder()) == (0.01, False)
-    assert all(
-        part in str(correction) for part in ("MinimumJacobian: 0.25", "PinBorder: True", "NumberOfThreads")
-    )
+    assert all(part in str(correction) for part in ("MinimumJacobian: 0.25", "PinBorder: True", "NumberOfThreads"))
     with pytest.raises(topo.InputError, match="NumberOfThreads"):
         correction.SetNumberOfThreads(0)
     with pytest.raises(topo.TopologyError, match="no report until Execute"):
@@ -72,9 +70,7 @@ def test_events_come_in_order_on_the_calling_thread(kind, large):
 @pytest.mark.parametrize("error", [topo.AbortedError, KeyboardInterrupt, ZeroDivisionError])
 def test_a_run_can_be_stopped_and_started_again(kind, event, error, large):
     process, aborts = kind().SetNumberOfThreads(2), []
-    stop = {topo.AbortedError: process.Abort, KeyboardInterrupt: _thread.interrupt_main}.get(
-        error, lambda: 1 / 0
-    )
+    stop = {topo.AbortedError: process.Abort, KeyboardInterrupt: _thread.interrupt_main}.get(error, lambda: 1 / 0)
     process.AddCommand(event, lambda: process.GetProgress() > 0 and stop())
     process.AddCommand(sitk.sitkAbortEvent, lambda: aborts.append(process.GetProgress()))
     threads = threading.active_count()

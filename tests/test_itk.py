@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import sitktopo as topo
-from fields import array_of, on_random_grid, pushed_node
+from fields import array_of, image_of, on_random_grid, pushed_node
+from scans import error, known_pair
 
 
 def to_itk(field, kind):
@@ -30,9 +31,7 @@ def test_both_kinds_of_vector_image_match_simpleitk(size, variable_length, dtype
     assert topo.CertifyTopology(image) == topo.CertifyTopology(field)
     result = topo.DisplacementFieldTopologyCorrection(image)
     assert type(result) is kind
-    assert np.array_equal(
-        itk.array_from_image(result), array_of(topo.DisplacementFieldTopologyCorrection(field))
-    )
+    assert np.array_equal(itk.array_from_image(result), array_of(topo.DisplacementFieldTopologyCorrection(field)))
     assert np.array_equal(itk.array_from_image(image), array_of(field))
     assert (result.GetOrigin(), result.GetDirection()) == (image.GetOrigin(), image.GetDirection())
     jacobian = topo.JacobianDeterminant(image)
@@ -61,3 +60,16 @@ def test_scalar_and_empty_images_are_refused():
         topo.CertifyTopology(itk.image_from_array(np.ones((3, 3), np.float32)))
     with pytest.raises(topo.InputError, match="empty"):
         topo.CertifyTopology(itk.Image[itk.Vector[itk.F, 2], 2].New())
+
+
+def test_registration_inversion_and_composition():
+    *pair, truth = known_pair((60, 50))
+    fixed, moving = (itk.image_from_array(array_of(image)) for image in pair)
+    spline = itk.BSplineTransform[itk.D, 2, 3].New()
+    spline.SetIdentity()
+    for initial in (None, itk.AffineTransform[itk.D, 2].New(), spline):
+        result = topo.Register(fixed, moving, initialTransform=initial)
+        assert error(image_of(itk.array_from_image(result.field)), truth, pair[0]) < 0.3
+    there = result.transform.TransformPoint((30, 25))
+    assert tuple(result.inverse.TransformPoint(there)) == pytest.approx((30, 25), abs=0.05)
+    assert np.abs(itk.array_from_image(topo.ComposeFields(result.inverse, result.field))[20:30, 20:40]).max() < 0.1

@@ -34,9 +34,7 @@ def test_least_corner_map_lies_on_the_cell_centres(rough):
     image, expected = certification.GetLeastCornerJacobianImage(), sampled_range(rough, samples=2)[0]
     assert array_of(image) == pytest.approx(expected)
     assert statistics.cells_failing_corner_test == (expected <= 0).sum()
-    assert image.GetOrigin() == pytest.approx(
-        rough.TransformContinuousIndexToPhysicalPoint([0.5] * expected.ndim)
-    )
+    assert image.GetOrigin() == pytest.approx(rough.TransformContinuousIndexToPhysicalPoint([0.5] * expected.ndim))
 
 
 def test_64_determinants(rng):
@@ -58,11 +56,7 @@ def test_non_diffeomorphic_volume_sums_the_inverted_simplices(rough):
     total = 0
     for offsets in simplices:
         edges = [np.roll(nodes, -offset[::-1], range(count)) - nodes for offset in offsets]
-        volumes = (
-            np.linalg.det(np.stack(edges, axis=-2))
-            * np.sign(np.linalg.det(offsets))
-            / (6 if count == 3 else 2)
-        )
+        volumes = np.linalg.det(np.stack(edges, axis=-2)) * np.sign(np.linalg.det(offsets)) / (6 if count == 3 else 2)
         total += -volumes[(slice(1, -1),) * count].clip(max=0).sum() / 2
     assert measured(rough)[1].non_diffeomorphic_volume == pytest.approx(total)
     assert total > 0.1

@@ -36,9 +36,7 @@ def test_ants_warp_with_undefined_nodes(data):
 def test_slicer_fields(name, data):
     path = data / "transforms/slicer" / name
     low, high = sampled_range(sitk.ReadImage(path))
-    assert topo.CertifyTopology(topo.ReadField(path)).jacobian_range == pytest.approx(
-        (low.min(), high.max()), abs=1e-3
-    )
+    assert topo.CertifyTopology(topo.ReadField(path)).jacobian_range == pytest.approx((low.min(), high.max()), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,14 @@ import pytest
 from sitktopo import kernels
 from sitktopo.kernels.processor_baseline import vector_paths
 
-KERNEL_TESTS = ["test_certificate.py", "test_measures.py", "test_correction.py"]
+KERNEL_TESTS = [
+    "test_certificate.py",
+    "test_measures.py",
+    "test_correction.py",
+    "test_operators.py",
+    "test_mapping.py",
+    "test_registration.py",
+]
 
 
 def test_the_widest_path_of_this_processor_is_built():
@@ -18,9 +25,7 @@ def test_the_widest_path_of_this_processor_is_built():
 @pytest.mark.parametrize("path", [path for path in kernels.AVAILABLE_PATHS if path != kernels.VECTOR_PATH])
 def test_kernels_pass_on_the_other_paths(path):
     environment = {**os.environ, "SITKTOPO_VECTOR_PATH": path}
-    version = subprocess.check_output(
-        [sys.executable, "-m", "sitktopo", "--version"], env=environment, text=True
-    )
+    version = subprocess.check_output([sys.executable, "-m", "sitktopo", "--version"], env=environment, text=True)
     assert f"vector path {path}" in version
     files = [Path(__file__).with_name(name) for name in KERNEL_TESTS]
     result = subprocess.run(

@@ -86,6 +86,4 @@ def _grid(path: Path, nifti: Any, size: tuple[int, ...]) -> Grid:
     reader.ReadImageInformation()
     count = len(size)
     direction = np.reshape(reader.GetDirection(), (reader.GetDimension(), -1))[:count, :count]
-    return Grid(
-        size, reader.GetSpacing()[:count], reader.GetOrigin()[:count], tuple(direction.ravel().tolist())
-    )
+    return Grid(size, reader.GetSpacing()[:count], reader.GetOrigin()[:count], tuple(direction.ravel().tolist()))

@@ -79,15 +79,11 @@ class FieldInput:
         return self.toolkit.transform(image) if self._is_transform else image
 
 
-def values_on(
-    grid: Grid, image: Image, name: str, owner: str = "field", allow_nan: bool = False
-) -> NDArray[Any]:
+def values_on(grid: Grid, image: Image, name: str, owner: str = "field", allow_nan: bool = False) -> NDArray[Any]:
     """A scalar image that must lie on its owner's grid, as one value a node."""
     toolkit = toolkit_of(image)
     if image.GetNumberOfComponentsPerPixel() != 1:
-        raise InputError(
-            f"The {name} must be a scalar image, not one of vectors, colours or complex numbers."
-        )
+        raise InputError(f"The {name} must be a scalar image, not one of vectors, colours or complex numbers.")
     own = toolkit.grid(image)
     if not grid.matches(own):
         raise InputError(
@@ -104,18 +100,14 @@ def values_on(
 def _checked_vectors(toolkit: Toolkit, image: Image, grid: Grid) -> NDArray[Any]:
     components = image.GetNumberOfComponentsPerPixel()
     if 0 in grid.size:
-        raise InputError(
-            "The field is empty. SimpleITK empties an image that is given to DisplacementFieldTransform."
-        )
+        raise InputError("The field is empty. SimpleITK empties an image that is given to DisplacementFieldTransform.")
     if components == 1:
         raise InputError(
             f"This is a scalar image of size {grid.size}, not a displacement field. Give the warp that the "
             "registration wrote: a vector image with one component for each axis."
         )
     if grid.dimension not in (2, 3):
-        raise InputError(
-            f"Fields must be 2-D or 3-D, and this one is {grid.dimension}-D. Extract one time point."
-        )
+        raise InputError(f"Fields must be 2-D or 3-D, and this one is {grid.dimension}-D. Extract one time point.")
     if components != grid.dimension:
         hint = " If it is one slice of a volume, read it with sitktopo.ReadField." * (components == 3)
         raise InputError(

@@ -51,9 +51,7 @@ def read_points(path: Path, dimension: int) -> PointList:
         # Bytes of an unknown code page can only be in labels, and go back out as they came.
         text = content.decode(encoding, errors="surrogateescape")
         lines = [
-            (number, line)
-            for number, line in enumerate(re.split(r"\r\n?|\n", text), 1)
-            if line.strip(' \t,;"\x1a')
+            (number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip(' \t,;"\x1a')
         ]
         first = lines[0][1].strip().lower() if lines else ""
         if first == "index":
@@ -63,9 +61,7 @@ def read_points(path: Path, dimension: int) -> PointList:
         skipped = 2 if first == "point" else 0
         result = _table(lines, skipped, dimension, encoding)
         if skipped and lines[1][1].strip() != str(len(result.rows)):
-            raise InputError(
-                f"Its second line promises {lines[1][1].strip()} points, and it holds {len(result.rows)}."
-            )
+            raise InputError(f"Its second line promises {lines[1][1].strip()} points, and it holds {len(result.rows)}.")
         return result
 
 
@@ -83,9 +79,7 @@ def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: s
     for position, (_, line) in enumerate(lines[start:], start):
         for separator in "\t;,| ":
             cells = _cells(line, separator)
-            names = [
-                match[1] if (match := AXIS_NAME.fullmatch(cell.strip().lower())) else "" for cell in cells
-            ]
+            names = [match[1] if (match := AXIS_NAME.fullmatch(cell.strip().lower())) else "" for cell in cells]
             axes = next(
                 (axes for axes in ("xyz", "lps") if all(names.count(axis) == 1 for axis in axes[:dimension])),
                 "",
@@ -98,14 +92,9 @@ def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: s
                 columns = list(range(dimension))
             else:
                 continue
-            return _rows(
-                [line for _, line in lines[:position]], lines[position:], columns, separator, encoding
-            )
-        if (
-            len(re.findall(r"(?<![\w.])-?\d", line)) > 1
-            and not line.lstrip().startswith("#")
-            and not re.search(r"[^\W\deE]{3}", line)
-        ):
+            return _rows([line for _, line in lines[:position]], lines[position:], columns, separator, encoding)
+        # A title may be passed over, but not what could be a damaged point.
+        if not line.lstrip().startswith("#") and math.isfinite(_number(re.split(r"[\s;,|]+", line.strip())[0])):
             break
     raise InputError(
         f"No {dimension}-D points found. Give {dimension} numbers a row, or a header that names the columns "
@@ -129,15 +118,13 @@ def _rows(
         marks |= set(",.") & set("".join(cells))
         if len(marks) > 1:
             raise InputError(
-                f"By line {number}, both commas and points appear in numbers. Use one decimal mark, and no thousands marks."
+                f"By line {number}, numbers hold commas and points. Use one decimal mark, and no thousands marks."
             )
         rows.append(row)
         points.append(point)
     if not rows:
         raise InputError("It has a header but no points.")
-    return PointList(
-        np.array(points), heading, rows, columns, separator, marks.pop() if marks else ".", encoding
-    )
+    return PointList(np.array(points), heading, rows, columns, separator, marks.pop() if marks else ".", encoding)
 
 
 def _cells(line: str, separator: str) -> list[str]:

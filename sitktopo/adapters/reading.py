@@ -48,9 +48,7 @@ def ReadField(path: str | os.PathLike[str]) -> sitk.Image:
         if has_suffix(path, NRRD):
             _turn_nrrd_vectors_to_lps(path, field)
     if is_reversed(field):
-        warnings.warn(
-            f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.", stacklevel=2
-        )
+        warnings.warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.", stacklevel=2)
     return field
 
 

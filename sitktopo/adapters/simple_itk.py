@@ -41,9 +41,7 @@ class SimpleItk:
         return sitk.TransformToDisplacementField(transform, sitk.sitkVectorFloat64, *geometry)
 
     def zero_field(self, grid: Grid, like: sitk.Image | None = None) -> sitk.Image:
-        return _placed(
-            sitk.Image(grid.size, sitk.sitkVectorFloat64 if like is None else like.GetPixelID()), grid
-        )
+        return _placed(sitk.Image(grid.size, sitk.sitkVectorFloat64 if like is None else like.GetPixelID()), grid)
 
     def grid(self, image: sitk.Image) -> Grid:
         size, spacing, origin = image.GetSize(), image.GetSpacing(), image.GetOrigin()
@@ -73,9 +71,7 @@ class SimpleItk:
         return copy
 
     def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> sitk.Image:
-        image = sitk.GetImageFromArray(
-            array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape), vector
-        )
+        image = sitk.GetImageFromArray(array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape), vector)
         return _placed(image, grid)
 
     def transform(self, field: sitk.Image) -> sitk.DisplacementFieldTransform:

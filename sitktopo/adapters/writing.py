@@ -43,15 +43,11 @@ class Outputs:
         if path is None:
             return
         if not has_suffix(path, suffixes):
-            raise InputError(
-                f"Can't tell a format from the name {path}. End it with one of {', '.join(suffixes)}."
-            )
+            raise InputError(f"Can't tell a format from the name {path}. End it with one of {', '.join(suffixes)}.")
         if path.is_dir():
             raise InputError(f"The output {path} is a folder. Give a file name.")
         if path.exists() and any(path.samefile(source) for source in self._inputs):
-            raise InputError(
-                f"The output {path} is also an input, and inputs are never changed. Choose another name."
-            )
+            raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
         if any(path.resolve() == other.resolve() for other in self._staged):
             raise InputError(f"Two outputs are both named {path}. Give each its own name.")
         try:
@@ -71,15 +67,11 @@ class Outputs:
         return staged
 
     def write_image(self, path: Path, image: sitk.Image) -> Path:
-        return self.write(
-            path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name))
-        )
+        return self.write(path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name)))
 
     def write_field(self, path: Path, field: sitk.Image) -> Path:
         if is_reversed(field) and not has_suffix(path, NRRD):
-            raise InputError(
-                f"Only NRRD records that this field maps moving to fixed space, so {path} can't hold it."
-            )
+            raise InputError(f"Only NRRD records that this field maps moving to fixed space, so {path} can't hold it.")
         return (
             self.write_transform(path, SimpleItk().transform(sitk.Image(field)))
             if has_suffix(path, TRANSFORMS)

@@ -61,9 +61,7 @@ def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | Non
     moved = np.array([transform.TransformPoint(point) for point in points.tolist()])
     undefined = ~(np.abs(moved) < UNDEFINED_FROM**0.5).all(axis=-1)
     if undefined.any():
-        raise InputError(
-            f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list."
-        )
+        raise InputError(f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list.")
     return moved
 
 

@@ -92,13 +92,9 @@ def write_certified(
         proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
         proof.SetMinimumJacobian(minimum).SetMaximumJacobian(maximum)
         if process.GetReport().undefined_cells:
-            proof.SetMask(
-                SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid)
-            )
+            proof.SetMask(SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid))
         if not proof.Execute(written).certified:
-            raise CorrectionError(
-                f"The format of {path} rounds the geometry too much to keep the proof. Use .nrrd."
-            )
+            raise CorrectionError(f"The format of {path} rounds the geometry too much to keep the proof. Use .nrrd.")
 
 
 def print_report(report: TopologyReport, as_json: bool, **more: TopologyReport) -> None:

@@ -22,9 +22,7 @@ def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
 
 
 @click.command()
-@click.option(
-    "-o", "--output", type=FILE, default="sitktopo-demo", show_default=True, help="A folder for the files."
-)
+@click.option("-o", "--output", type=FILE, default="sitktopo-demo", show_default=True, help="A folder for the files.")
 @run_options
 def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     """Let SimpleITK's demons fold a field, repair it, and draw both."""
@@ -33,9 +31,7 @@ def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"Can't make the folder {output}: {error.strerror}. Choose another with -o."
-        ) from error
+        raise InputError(f"Can't make the folder {output}: {error.strerror}. Choose another with -o.") from error
     fixed, moving = flower(5, 0.0), flower(4, 0.6)
     demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
     demons.SetNumberOfIterations(150)
@@ -46,9 +42,7 @@ def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     with running(correction, "correcting", threads, quiet):
         repaired = correction.Execute(folded)
 
-    before, after, picture = (
-        output / name for name in ("folded.nii.gz", "repaired.nii.gz", "before_after.png")
-    )
+    before, after, picture = (output / name for name in ("folded.nii.gz", "repaired.nii.gz", "before_after.png"))
     with Outputs() as outputs:
         for path in (before, after, picture):
             outputs.reserve(path, (*FIELD_SUFFIXES, ".png"))

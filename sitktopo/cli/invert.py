@@ -15,9 +15,7 @@ from sitktopo.filters.mapping import FieldInversionFilter
 @click.option("-o", "--output", type=FILE, required=True, help="Where the inverse goes.")
 @click.option("--reference", type=FILE, help="The inverse's grid: the moving image.  [default: FIELD's]")
 @run_options
-def invert(
-    field: Path, output: Path, reference: Path | None, as_json: bool, threads: int | None, quiet: bool
-) -> None:
+def invert(field: Path, output: Path, reference: Path | None, as_json: bool, threads: int | None, quiet: bool) -> None:
     """Write the certified inverse of FIELD."""
     with Outputs([field, reference]) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES)

@@ -25,9 +25,7 @@ from sitktopo.registration.metrics import METRICS
 @click.command()
 @click.argument("fixed", type=FILE)
 @click.argument("moving", type=FILE)
-@click.option(
-    "-o", "--output", type=FILE, required=True, help="The field (.nii.gz, .nrrd) or transform (.h5)."
-)
+@click.option("-o", "--output", type=FILE, required=True, help="The field (.nii.gz, .nrrd) or transform (.h5).")
 @click.option("--method", type=click.Choice(list(METHODS)), default="fluid", show_default=True)
 @click.option(
     "--metric",
@@ -61,9 +59,7 @@ def register(
     quiet: bool,
 ) -> None:
     """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
-    inputs = files_among(
-        fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian
-    )
+    inputs = files_among(fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian)
     with Outputs(inputs) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES)
         outputs.reserve(inverse, FIELD_SUFFIXES)

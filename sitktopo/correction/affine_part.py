@@ -58,9 +58,7 @@ class AffinePart:
         """A map nearby whose J is a little inside the bounds."""
         upper = min(upper, 1e30)
         room = (upper - lower) / 4
-        wanted = np.clip(
-            self.jacobian, lower + min(0.01 * max(lower, 1), room), upper - min(0.01 * upper, room)
-        )
+        wanted = np.clip(self.jacobian, lower + min(0.01 * max(lower, 1), room), upper - min(0.01 * upper, room))
         if wanted == self.jacobian:
             return self
         count = len(self.centre)

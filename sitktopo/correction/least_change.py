@@ -81,9 +81,7 @@ class LeastChange:
         )
         self._local = threading.local()
 
-    def run(
-        self, unsettled: NDArray[np.intp], schedule: Schedule, on_round: Callable[[int], None]
-    ) -> NDArray[np.intp]:
+    def run(self, unsettled: NDArray[np.intp], schedule: Schedule, on_round: Callable[[int], None]) -> NDArray[np.intp]:
         """Start from these cells, and return those still unsettled at the end: none on success."""
         fewest, fewest_at = np.inf, 0
         for round_number in range(schedule.rounds):

@@ -15,9 +15,7 @@ from sitktopo.workers import Workers, usable_cores
 
 Report = TypeVar("Report", bound=TopologyReport)
 
-EVENTS = frozenset(
-    getattr(sitk, name) for name in dir(sitk) if name.startswith("sitk") and name.endswith("Event")
-)
+EVENTS = frozenset(getattr(sitk, name) for name in dir(sitk) if name.startswith("sitk") and name.endswith("Event"))
 
 
 def default_threads() -> int:

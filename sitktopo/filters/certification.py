@@ -69,8 +69,7 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
                     "labels": labels,
                 }
                 self._maps = {
-                    name: source.toolkit.image(values, field.grid.cell_grid())
-                    for name, values in maps.items()
+                    name: source.toolkit.image(values, field.grid.cell_grid()) for name, values in maps.items()
                 }
             self._report = report
         return report

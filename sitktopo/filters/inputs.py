@@ -11,9 +11,7 @@ from sitktopo.grid import Grid, coordinates
 
 def bounds_on(grid: Grid, minimum: float | Image, maximum: float | Image) -> Bounds:
     lower, upper = (
-        np.array([bound])
-        if isinstance(bound, float)
-        else np.ascontiguousarray(values_on(grid, bound, name), float)
+        np.array([bound]) if isinstance(bound, float) else np.ascontiguousarray(values_on(grid, bound, name), float)
         for bound, name in ((minimum, "minimum Jacobian image"), (maximum, "maximum Jacobian image"))
     )
     if lower.min() < 0:
@@ -22,9 +20,7 @@ def bounds_on(grid: Grid, minimum: float | Image, maximum: float | Image) -> Bou
     if disordered.any():
         node = int(disordered.argmax())
         low, high = (bound.flat[node % bound.size] for bound in (lower, upper))
-        message = (
-            f"The bounds are out of order: the minimum Jacobian, {low:g}, must be below the maximum, {high:g}"
-        )
+        message = f"The bounds are out of order: the minimum Jacobian, {low:g}, must be below the maximum, {high:g}"
         if disordered.size == 1:
             raise InputError(f"{message}. Swap or widen them.")
         index = grid.index_of(node)

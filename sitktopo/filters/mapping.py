@@ -35,7 +35,7 @@ class FieldInversionFilter(Filter[InversionReport]):
             grid = forward.grid if reference is None else toolkit_of(reference).grid(reference)
             if (grid.dimension, len(grid.long_axes)) != (forward.grid.dimension, len(forward.axes)):
                 raise InputError(
-                    f"The reference, of size {grid.size}, and the field, of size {forward.grid.size}, differ in dimension."
+                    f"The reference and the field differ in dimension: sizes {grid.size} and {forward.grid.size}."
                 )
             _refuse_unless_certified(forward, "field", workers)
             inverse, image = source.zeros(grid)
@@ -71,9 +71,7 @@ def ComposeFields(outer: Any, inner: Any) -> Any:
     """
     second, first = FieldInput(outer).field, FieldInput(inner)
     if second.grid.dimension != first.field.grid.dimension:
-        raise InputError(
-            f"Can't compose a {second.grid.dimension}-D field with a {first.field.grid.dimension}-D one."
-        )
+        raise InputError(f"Can't compose a {second.grid.dimension}-D field with a {first.field.grid.dimension}-D one.")
     with Workers(default_threads()) as workers:
         _refuse_unless_certified(second, "outer field", workers)
         _refuse_unless_certified(first.field, "inner field", workers)

@@ -136,7 +136,5 @@ def widths(name: str, value: Any) -> float | Sequence[float]:
 
 def transform_or_field(name: str, value: Any) -> Any:
     if value is not None and not is_image(value) and not toolkit_of(value).is_transform(value):
-        raise InputError(
-            f"{name} must be a transform, a displacement field or None, not a {type(value).__name__}."
-        )
+        raise InputError(f"{name} must be a transform, a displacement field or None, not a {type(value).__name__}.")
     return value

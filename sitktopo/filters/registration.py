@@ -27,7 +27,7 @@ from sitktopo.registration import operators
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
 from sitktopo.registration.displacements import as_field, fill_field, from_field
 from sitktopo.registration.frame import Frame, Matrix, Volume
-from sitktopo.registration.intensities import match_histograms
+from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.report import RegistrationReport, fields_of
@@ -43,12 +43,10 @@ class RegistrationFilter(Filter[RegistrationReport]):
     SetMovingMask, GetMovingMask = parameter(None, optional_image)
     SetInitialTransform, GetInitialTransform = parameter(None, transform_or_field)
     SetSimilarityMetric, GetSimilarityMetric = parameter("ssd", one_of(*METRICS))
-    SetChannelWeights, GetChannelWeights = parameter((), weights)
-    SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(True)
+    SetChannelWeights, GetChannelWeights = parameter(weights("ChannelWeights", ()), weights)
+    SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(False)
     SetAlignAffinely, GetAlignAffinely, AlignAffinelyOn, AlignAffinelyOff = flag(False)
-    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(
-        False
-    )
+    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
 
     def __init__(self) -> None:
         super().__init__()
@@ -72,9 +70,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
 
     def GetMetric(self) -> float:
         """The metric's mean before the last step; for "ssd", in the fixed image's units, squared."""
-        return self._run.value * (
-            self._intensity_unit**2 if METRICS[self.GetSimilarityMetric()].direct else 1
-        )
+        return self._run.value * (self._intensity_unit**2 if METRICS[self.GetSimilarityMetric()].direct else 1)
 
     def GetRMSChange(self) -> float:
         """The last step's RMS length, in voxels."""
@@ -94,9 +90,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
             bounds = bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
             problem = self._problem(fixed, ScanInput.of(movingImage, self.GetMovingMask(), "moving"), workers)
             affine, start = split_initial(initial, fixed.grid, workers)
-            affine, displacement = self._register(
-                replace(problem, affine=affine), start, initial is None, bounds
-            )
+            affine, displacement = self._register(replace(problem, affine=affine), start, initial is None, bounds)
             del problem
 
             image = toolkit.zero_field(fixed.grid)
@@ -133,17 +127,13 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 f"and {len(shares)} weights."
             )
         metric = METRICS[self.GetSimilarityMetric()]
-        as_they_are = metric.direct and not self.GetHistogramMatching()
         low, high = fixed.ranges[0]
         self._intensity_unit = high - low
-        scans = fixed.scan(fixed.ranges), moving.scan(fixed.ranges if as_they_are else moving.ranges)
-        if metric.direct and self.GetHistogramMatching():
-            scans = scans[0], match_histograms(*scans)
-        return Problem(*scans, np.eye(4), metric, tuple(share / sum(shares) for share in shares), workers)
+        return Problem(
+            fixed.scan(), moving.scan(), np.eye(4), metric, tuple(share / sum(shares) for share in shares), workers
+        )
 
-    def _register(
-        self, problem: Problem, start: Volume | None, search: bool, bounds: Bounds
-    ) -> tuple[Matrix, Volume]:
+    def _register(self, problem: Problem, start: Volume | None, search: bool, bounds: Bounds) -> tuple[Matrix, Volume]:
         frame, workers, run = problem.fixed.frame, problem.workers, self._run
         # Only mutual information would move equal images, by the bias of its histogram.
         if start is None and problem.is_solved():
@@ -161,6 +151,8 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 "The images, or their masks, don't overlap in physical space. Check their origins and directions, "
                 "give an initial transform, or let them be aligned affinely."
             )
+        if problem.metric.direct:
+            problem = match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
         if self.GetCorrectBetweenLevels():
             # The bounds are on the whole map, and the solver's part comes before the affine one.
             own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in bounds.widest))

@@ -35,29 +35,23 @@ class ScanInput:
         images = channels_of(images)
         if not images or not all(map(is_image, images)):
             raise InputError(
-                f"The {side} image must be a SimpleITK or itk image, or a list of them. Read a file with sitk.ReadImage."
+                f"The {side} image must be a SimpleITK or itk image, or a list of them. Use sitk.ReadImage."
             )
         grid = toolkit_of(images[0]).grid(images[0])
         if grid.dimension not in (2, 3) or len(grid.long_axes) < 2:
             raise InputError(f"The {side} image has size {grid.size}. Registration needs a 2-D or 3-D image.")
         if np.prod(grid.size, dtype=float) > MOST_VOXELS or max(grid.size) > LONGEST_AXIS:
-            raise InputError(
-                f"The {side} image, of size {grid.size}, is too large to register. Crop or shrink it."
-            )
+            raise InputError(f"The {side} image, of size {grid.size}, is too large to register. Crop or shrink it.")
         weight = None
         if mask is not None:
             weight = (values_on(grid, mask, f"{side} mask", f"{side} image") != 0).astype(np.float32)
             if not weight.any():
-                raise InputError(
-                    f"The {side} mask is empty. Mark the region to register with nonzero voxels."
-                )
+                raise InputError(f"The {side} mask is empty. Mark the region to register with nonzero voxels.")
         channels = [_intensities(grid, image, weight, side) for image in images]
         return cls(grid, channels, weight, [robust_range(values, weight) for values in channels])
 
-    def scan(self, ranges: list[tuple[float, float]]) -> Scan:
-        channels = np.stack(
-            [to_unit(values, *span) for values, span in zip(self.channels, ranges, strict=True)]
-        )
+    def scan(self) -> Scan:
+        channels = np.stack([to_unit(values, *span) for values, span in zip(self.channels, self.ranges, strict=True)])
         return Scan(Frame.of(self.grid), channels, self.mask)
 
 
@@ -93,9 +87,7 @@ def split_initial(initial: Any, grid: Grid, workers: Workers) -> tuple[Matrix, V
         return affine, None
     toolkit, count = toolkit_of(initial), grid.dimension
     is_transform = toolkit.is_transform(initial)
-    dimension = (
-        toolkit.transform_dimension(initial) if is_transform else FieldInput(initial).field.grid.dimension
-    )
+    dimension = toolkit.transform_dimension(initial) if is_transform else FieldInput(initial).field.grid.dimension
     if dimension != count:
         raise InputError(f"The initial transform is {dimension}-D, and the images are {count}-D.")
     if is_transform and initial.IsLinear():

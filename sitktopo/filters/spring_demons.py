@@ -43,29 +43,23 @@ class SpringDemonsRegistrationFilter(RegistrationFilter):
     SetNumberOfIterations, GetNumberOfIterations = parameter(_DEFAULT.iterations, whole_number(0))
     SetMaximumRMSError, GetMaximumRMSError = parameter(_DEFAULT.tolerance, number_from(0))
     SetStrategy, GetStrategy = parameter(_DEFAULT.strategy, one_of("S1", "S2", "S3"))
-    SetMaximumTemplateUpdates, GetMaximumTemplateUpdates = parameter(
-        _DEFAULT.template_updates, whole_number(0)
-    )
+    SetMaximumTemplateUpdates, GetMaximumTemplateUpdates = parameter(_DEFAULT.template_updates, whole_number(0))
     SetCorrelationAlpha, GetCorrelationAlpha = parameter(_DEFAULT.alpha, number_from(1))
-    SetUseGradientType, GetUseGradientType = parameter(
-        Symmetric, one_of(Symmetric, Fixed, WarpedMoving, MappedMoving)
-    )
+    SetUseGradientType, GetUseGradientType = parameter(Symmetric, one_of(Symmetric, Fixed, WarpedMoving, MappedMoving))
     SetMaximumUpdateStepLength, GetMaximumUpdateStepLength = parameter(_DEFAULT.longest_step, number_from(0))
     SetIntensityDifferenceThreshold, GetIntensityDifferenceThreshold = parameter(0.0, number_from(0))
-    SetStandardDeviations, GetStandardDeviations = parameter((SWEEP_WIDTH,) * 3, widths)
+    SetStandardDeviations, GetStandardDeviations = parameter(widths("The default", SWEEP_WIDTH), widths)
     (
         SetSmoothDisplacementField,
         GetSmoothDisplacementField,
         SmoothDisplacementFieldOn,
         SmoothDisplacementFieldOff,
     ) = flag(True)
-    SetUpdateFieldStandardDeviations, GetUpdateFieldStandardDeviations = parameter((1.0,) * 3, widths)
+    SetUpdateFieldStandardDeviations, GetUpdateFieldStandardDeviations = parameter(widths("The default", 1.0), widths)
     SetSmoothUpdateField, GetSmoothUpdateField, SmoothUpdateFieldOn, SmoothUpdateFieldOff = flag(False)
 
     def _solve(self, problem: Problem, run: Run) -> Volume:
-        variance = np.mean(
-            np.square(_per_axis(self.GetStandardDeviations())[: problem.fixed.frame.dimension])
-        )
+        variance = np.mean(np.square(_per_axis(self.GetStandardDeviations())[: problem.fixed.frame.dimension]))
         solver = SpringDemons(
             levels=self.GetNumberOfLevels(),
             iterations=self.GetNumberOfIterations(),

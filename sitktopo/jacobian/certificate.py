@@ -59,21 +59,16 @@ def certify(
     depth, height, width = field.cell_shape
     states = np.zeros(field.shape, np.uint8)
     tallies = workers.map(
-        lambda rows: kernels.certificate.scan(
-            field, bounds, mask, states, lower_bounds, rows.start, rows.stop
-        ),
+        lambda rows: kernels.certificate.scan(field, bounds, mask, states, lower_bounds, rows.start, rows.stop),
         spans(depth * height, width),
         progress,
     )
     judged, violating, undecided, undefined, inverted = (
-        sum(tally[count] for tally in tallies)
-        for count in ("cells", "violating", "undecided", "undefined", "inverted")
+        sum(tally[count] for tally in tallies) for count in ("cells", "violating", "undecided", "undefined", "inverted")
     )
     if not judged:
         refuse_non_finite(field, None if mask is None else ~mask, "No cell is free of it.")
-        raise InputError(
-            "No cell can be judged: every one touches an undefined vector, such as ANTs' 3.4e38."
-        )
+        raise InputError("No cell can be judged: every one touches an undefined vector, such as ANTs' 3.4e38.")
 
     warnings = []
     undefined_nodes = int(field.undefined_nodes().sum()) if undefined else 0

@@ -35,3 +35,12 @@ def relax_springs(
     first_row: int,
     end_row: int,
 ) -> None: ...
+def limit_change(
+    before: NDArray[np.float32],
+    limit: float,
+    least: float,
+    spacing: NDArray[np.float32],
+    after: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> None: ...

@@ -52,8 +52,7 @@ class _Fit:
             frame.centre,
         )
         self.lines = [
-            (np.arange(n) - (n - 1) / 2) * step
-            for n, step in zip(frame.size, frame.relative_spacing, strict=True)
+            (np.arange(n) - (n - 1) / 2) * step for n, step in zip(frame.size, frame.relative_spacing, strict=True)
         ]
         self.radius = float(np.sqrt(np.mean([line.var() for line in self.lines[: self.count]])))
 
@@ -81,9 +80,8 @@ class _Fit:
             if not 1 / 8 < np.linalg.det(move) < 8:
                 return 1.0, parameters
             value, by_move = self._evaluate(self.moved(start, move))
-            by_move = np.linalg.solve(move[:3, :3].T, by_move)
             nudges = [(self.move(parameters + nudge) - move)[:3] for nudge in 1e-6 * np.eye(unknowns)]
-            return value, np.einsum("kij,ij->k", nudges, by_move) / 1e-6
+            return value, np.einsum("kij,ij->k", nudges, np.linalg.solve(move[:3, :3].T, by_move)) / 1e-6
 
         options = {"maxfun": 30 if rigid else 50, "maxls": 6, "ftol": 1e-5, "maxcor": 20}
         best = minimize(objective, np.zeros(unknowns), jac=True, method="L-BFGS-B", options=options)
@@ -120,9 +118,7 @@ def _starts(fit: _Fit) -> list[Matrix]:
     centred, turns = starts[-1], fit.count * (fit.count - 1) // 2
     for axis in np.eye(turns):
         for angle in TRIAL_TURNS:
-            start = fit.moved(
-                centred, fit.move(np.concatenate([np.zeros(fit.count), axis * angle * fit.radius]))
-            )
+            start = fit.moved(centred, fit.move(np.concatenate([np.zeros(fit.count), axis * angle * fit.radius])))
             start[:3, 3] += moving - (start @ [*fixed, 1])[:3]
             starts.append(start)
     return starts

@@ -63,9 +63,7 @@ def coarse_to_fine(
     full = problem.fixed.frame
     spacings = level_spacings(full, len(iterations))
     counts = iterations[-len(spacings) :]
-    costs = [
-        level_frame(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)
-    ]
+    costs = [level_frame(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)]
     frame = level_frame(full, spacings[0])
     displacement = frame.zeros(3)
     for number, (spacing, count) in enumerate(zip(spacings, counts, strict=True)):

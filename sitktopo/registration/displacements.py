@@ -12,12 +12,8 @@ from sitktopo.workers import Workers, spans
 def as_field(frame: Frame, displacement: Volume) -> Field:
     """The displacement alone, in the frame's own axes. That leaves J and distances as they are."""
     spacing = frame.spacing.astype(np.float32)
-    vectors = np.stack(
-        [component * step for component, step in zip(displacement, spacing, strict=True)], axis=-1
-    )
-    return Field(
-        vectors, Grid(frame.shape[::-1], tuple(spacing.tolist()), (0, 0, 0), (1, 0, 0, 0, 1, 0, 0, 0, 1))
-    )
+    vectors = np.stack([component * step for component, step in zip(displacement, spacing, strict=True)], axis=-1)
+    return Field(vectors, Grid(frame.shape[::-1], tuple(spacing.tolist()), (0, 0, 0), (1, 0, 0, 0, 1, 0, 0, 0, 1)))
 
 
 def from_field(field: Field) -> Volume:
@@ -36,9 +32,7 @@ def fill_field(workers: Workers, out: Field, affine: Matrix, displacement: Volum
     def fill(rows: slice) -> None:
         z, y = np.divmod(np.arange(rows.start, rows.stop)[:, None], height)
         for c in range(out.grid.dimension):
-            values = by_index[c, 0] * np.arange(width) + (
-                by_index[c, 1] * y + by_index[c, 2] * z + by_index[c, 3]
-            )
+            values = by_index[c, 0] * np.arange(width) + (by_index[c, 1] * y + by_index[c, 2] * z + by_index[c, 3])
             for axis in range(3):
                 values += to_moving[c, axis] * moves[axis, rows]
             vectors[rows, :, c] = values
@@ -57,6 +51,4 @@ def split_field(field: Field) -> tuple[Matrix, Volume]:
         to_moving[:3, 2] = to_fixed[:3, 2]
     to_voxels = np.linalg.pinv(to_moving[:3, :3])[:, : field.grid.dimension]
     rest = field.vectors - part.displacements((slice(None),) * 3)
-    return to_moving @ np.linalg.inv(to_fixed), np.einsum("ac,zyxc->azyx", to_voxels, rest).astype(
-        np.float32, "C"
-    )
+    return to_moving @ np.linalg.inv(to_fixed), np.einsum("ac,zyxc->azyx", to_voxels, rest).astype(np.float32, "C")

@@ -72,7 +72,7 @@ class Frame:
     def indices_in(self, other: "Frame", transform: Matrix | None = None) -> Matrix:
         """From this frame's indices, through a physical transform, to the other's."""
         physical = self.to_physical if transform is None else transform @ self.to_physical
-        return np.linalg.solve(other.to_physical, physical)
+        return np.linalg.solve(other.to_physical, physical).astype(np.float64)
 
     def zeros(self, count: int) -> Volume:
         return np.zeros((count, *self.shape), np.float32)

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.registration.frame import Scan, Volume
+from sitktopo.registration.frame import Volume
+from sitktopo.registration.level import Problem
 
 SAMPLES = 300_000
-MATCH_POINTS = np.linspace(0, 1, 9)[1:-1]
+# Quantiles of what is brighter than the mean. The bright one hardly depends on the sizes of structures.
+BRIGHT = np.array([0.9])
+WHOLE_HISTOGRAM = np.append(np.linspace(0, 1, 9)[1:-1], 0.999)
 
 
 def samples_of(values: NDArray[Any], mask: Volume | None) -> NDArray[np.float64]:
@@ -38,23 +41,26 @@ def to_unit(values: NDArray[Any], low: float, high: float) -> Volume:
     return out
 
 
-def match_histograms(fixed: Scan, moving: Scan) -> Scan:
-    """Map the moving scan's quantiles onto the fixed scan's, counting only what is brighter than the mean."""
-    matched = np.empty_like(moving.channels)
-    for target, source, out in zip(fixed.channels, moving.channels, matched, strict=True):
-        wanted, given = _landmarks(target, fixed.mask), _landmarks(source, moving.mask)
+def match_intensities(problem: Problem, quantiles: NDArray[np.float64]) -> Problem:
+    """Map the moving scan's quantiles onto the fixed scan's, where the two overlap."""
+    warped = problem.warp(None)
+    overlap = (problem.overlap(warped) > 0.5).astype(np.float32)
+    if not overlap.any():
+        return problem
+    matched = np.empty_like(problem.moving.channels)
+    for channel, out in enumerate(matched):
+        wanted, given = (_landmarks(scan.channels[channel], overlap, quantiles) for scan in (problem.fixed, warped))
         # Where either image has a plateau, its quantiles say nothing about the other's.
-        distinct = np.concatenate([[True], (np.diff(given) > 1e-3) & (np.diff(wanted) > 1e-3)])
+        distinct = np.append(True, (np.diff(given) > 1e-3) & (np.diff(wanted) > 1e-3))
         given, wanted = given[distinct], wanted[distinct]
-        if len(given) < 2:
-            given = wanted = np.array([0.0, 1.0])
-        given, wanted = (np.concatenate([[v[0] - 100], v, [v[-1] + 100]]) for v in (given, wanted))
-        for plane, result in zip(source, out, strict=True):
-            result[...] = np.interp(plane, given, wanted)
-    return replace(moving, channels=matched)
+        slope = wanted[-1] / given[-1] if len(given) > 1 else 1.0
+        for plane, result in zip(problem.moving.channels[channel], out, strict=True):
+            np.multiply(plane, np.float32(slope), out=result)
+            if len(given) > 2:
+                result += np.interp(plane, given, wanted - slope * given)
+    return replace(problem, moving=replace(problem.moving, channels=matched))
 
 
-def _landmarks(values: Volume, mask: Volume | None) -> NDArray[np.float64]:
+def _landmarks(values: Volume, mask: Volume, quantiles: NDArray[np.float64]) -> NDArray[np.float64]:
     samples = samples_of(values, mask)
-    foreground = samples[samples >= min(samples.mean(), samples.max())]
-    return np.concatenate([[0], np.quantile(foreground, [*MATCH_POINTS, 0.999])])
+    return np.append(0, np.quantile(samples[samples >= min(samples.mean(), samples.max())], quantiles))

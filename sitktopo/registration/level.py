@@ -39,19 +39,13 @@ class Problem:
         matrix = frame.indices_in(self.moving.frame, self.affine)
         operators.sample(self.workers, self.moving.channels, matrix, out[:-1], displacement, out[-1])
         if self.moving.mask is not None:
-            out[-1] *= operators.sample(
-                self.workers, self.moving.mask[None], matrix, frame.zeros(1), displacement
-            )[0]
+            out[-1] *= operators.sample(self.workers, self.moving.mask[None], matrix, frame.zeros(1), displacement)[0]
         return Scan(frame, out[:-1], out[-1])
 
     def overlap(self, warped: Scan) -> Volume:
         """How much each voxel counts. It overwrites the warped scan's mask."""
         assert warped.mask is not None
-        return (
-            warped.mask
-            if self.fixed.mask is None
-            else np.multiply(warped.mask, self.fixed.mask, out=warped.mask)
-        )
+        return warped.mask if self.fixed.mask is None else np.multiply(warped.mask, self.fixed.mask, out=warped.mask)
 
     def overlaps(self) -> bool:
         return bool(self.overlap(self.warp(None)).sum() >= 1)
@@ -60,9 +54,7 @@ class Problem:
         """Whether the scans are the same, voxel for voxel, under the affine map."""
         return (
             self.fixed.frame.shape == self.moving.frame.shape
-            and np.allclose(
-                self.fixed.frame.indices_in(self.moving.frame, self.affine), operators.IDENTITY, 0, 1e-6
-            )
+            and np.allclose(self.fixed.frame.indices_in(self.moving.frame, self.affine), operators.IDENTITY, 0, 1e-6)
             and all(
                 np.allclose(*planes, 0, 1e-6)
                 for pair in zip(self.fixed.channels, self.moving.channels, strict=True)
@@ -90,9 +82,7 @@ class Force(NamedTuple):
 class Level:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.frame, self.workers = problem, problem.fixed.frame, problem.workers
-        self._metrics = [
-            problem.metric(self.workers, self.frame, channel) for channel in problem.fixed.channels
-        ]
+        self._metrics = [problem.metric(self.workers, self.frame, channel) for channel in problem.fixed.channels]
         self._warped = self.frame.zeros(len(self._metrics) + 1)
         # With one channel the force can reuse what the metric has finished with.
         self._scratch = self.frame.zeros(8 if len(self._metrics) == 1 else 12)
@@ -130,9 +120,7 @@ class Level:
                 channel == 0,
             )
             stiffness += sum(
-                operators.over_rows(
-                    self.workers, out.shape, kernels.forces.add_force, *inputs, *settings, out
-                )
+                operators.over_rows(self.workers, out.shape, kernels.forces.add_force, *inputs, *settings, out)
             )
             cost += share * result.cost
         total = max(result.total_weight, TINY)

@@ -42,9 +42,7 @@ class Metric:
         sums = over_rows(self.workers, warped.shape, kernels.similarity.moments, self.fixed, warped, weight)
         return np.sum(sums, axis=0).tolist()
 
-    def _linear(
-        self, warped: Volume, weight: Volume, factors: tuple[float, float, float], out: Volume
-    ) -> Volume:
+    def _linear(self, warped: Volume, weight: Volume, factors: tuple[float, float, float], out: Volume) -> Volume:
         kernel = kernels.similarity.linear_derivative
         over_rows(self.workers, warped.shape, kernel, self.fixed, warped, weight, *factors, out)
         return out

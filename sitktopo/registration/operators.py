@@ -20,9 +20,7 @@ def pieces(count: int, items_each: int) -> list[slice]:
     return spans(count, items_each, min(max(count * items_each // 4 + items_each, 1 << 15), 1 << 19))
 
 
-def over_rows(
-    workers: Workers, shape: tuple[int, ...], kernel: Callable[..., Result], *arguments: Any
-) -> list[Result]:
+def over_rows(workers: Workers, shape: tuple[int, ...], kernel: Callable[..., Result], *arguments: Any) -> list[Result]:
     """Run a kernel whose last two arguments are its first and end row."""
     depth, height, width = shape[-3:]
     return workers.map(lambda rows: kernel(*arguments, rows.start, rows.stop), pieces(depth * height, width))

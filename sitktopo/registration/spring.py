@@ -60,7 +60,7 @@ class SpringDemons:
     """Lengths are in the level's mean voxels."""
 
     levels: int = 4
-    iterations: int = 20
+    iterations: int = 15
     tolerance: float = 0.001
     strategy: str = "S2"
     template_updates: int = 3
@@ -89,13 +89,9 @@ class SpringDemons:
         return total
 
     def _one_pass(self, problem: Problem, run: Run, part: tuple[float, float]) -> Volume:
-        displacement = coarse_to_fine(
-            problem, self.iterate, [self.iterations] * self.levels, self.tolerance, run, part
-        )
+        displacement = coarse_to_fine(problem, self.iterate, [self.iterations] * self.levels, self.tolerance, run, part)
         return (
-            displacement
-            if self.strategy == "S1"
-            else relax_folds(problem.workers, problem.fixed.frame, displacement)
+            displacement if self.strategy == "S1" else relax_folds(problem.workers, problem.fixed.frame, displacement)
         )
 
     def iterate(self, level: Level, displacement: Volume) -> Iterator[Iterate]:

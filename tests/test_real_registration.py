@@ -1,0 +1,29 @@
+"""Thresholds are what other tools reach on the same data."""
+
+import pytest
+
+import sitktopo as topo
+from datasets import brain_pair, head_pair, landmark_error, lung_pair, mean_dice, slice_pair, spine_pair
+from references import as_transform, sampled_range
+
+
+@pytest.mark.parametrize(("method", "peer"), [("spring", 0.504), ("fluid", 0.565)])
+def test_brains_against_demons_and_loose_demons(method, peer, data):
+    pair = brain_pair(data, 1, shrink=2)
+    result = topo.Register(pair.fixed, pair.moving, method, affine=False)
+    assert sampled_range(result.field, 3)[0].min() > 0.01
+    assert mean_dice(pair, as_transform(result.field)) > peer
+    assert result.inverse_report.solved_residual < 0.002
+
+
+def test_raw_lungs_against_greedy(data):
+    fixed, moving, *landmarks = lung_pair(data)
+    assert landmark_error(*landmarks, topo.Register(fixed, moving).transform) < 1.44
+
+
+@pytest.mark.parametrize(("load", "metric"), [(head_pair, None), (slice_pair, None), (spine_pair, "mi")])
+def test_other_anatomy_improves_on_the_affine_stage(load, metric, data):
+    pair = load(data)
+    affine = topo.SpringDemonsRegistrationFilter().AlignAffinelyOn().SetNumberOfIterations(0)
+    start = mean_dice(pair, as_transform(affine.Execute(pair.fixed, pair.moving)))
+    assert mean_dice(pair, topo.Register(pair.fixed, pair.moving, metric=metric).transform) > start + 0.02
