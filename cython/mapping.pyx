@@ -95,7 +95,8 @@ cdef inline double gap(const double* target, double* point) noexcept nogil:
 cdef double newton(const Map* m, const double* target, double* index) noexcept nogil:
     """Damped Newton steps from `index`. Returns the distance that is left."""
     cdef double[9] columns
-    cdef double[3] left, step, trial
+    cdef double[3] left, step
+    cdef double[3] trial = [0, 0, 0]
     cdef double share, reached, distance
     cdef int _, c
     apply(m, index, left, columns)

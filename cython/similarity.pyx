@@ -15,12 +15,11 @@ def moments(const float[:, :, ::1] fixed, const float[:, :, ::1] warped, const f
     cdef floats f, m, w
     cdef int n
     with nogil:
+        for n in range(7):
+            terms[n] = splat_s(0)
         while advance(&at):
             f, m = load(&fixed[0, 0, 0], &at), load(&warped[0, 0, 0], &at)
             w = load(&weight[0, 0, 0], &at) * in_row(&at, 0)
-            if at.x == 0:
-                for n in range(7):
-                    terms[n] = splat_s(0)
             terms[0] += w
             terms[1] += w * f
             terms[2] += w * m
@@ -30,7 +29,7 @@ def moments(const float[:, :, ::1] fixed, const float[:, :, ::1] warped, const f
             terms[6] += w * (m - f) * (m - f)
             if ends_row(&at):
                 for n in range(7):
-                    sums[n] += total_s(terms[n])
+                    sums[n], terms[n] = sums[n] + total_s(terms[n]), splat_s(0)
     return sums
 
 

@@ -107,6 +107,8 @@ class MutualInformation(Metric):
     """Minus Mattes' mutual information. Intensities beyond 0 and 1 fall into the end bins."""
 
     BINS = 32
+    # The histogram adapts to whatever the field does, so steps at the estimated curvature would overfit.
+    CAUTION = 2.0
 
     def evaluate(self, warped: Volume, weight: Volume, scratch: Volume) -> Evaluation:
         f, m, w, derivative = (volume.reshape(-1) for volume in (self.fixed, warped, weight, scratch[0]))
@@ -127,7 +129,11 @@ class MutualInformation(Metric):
         )
         # The Fisher information: the mean squared slope estimates the mean curvature.
         return Evaluation(
-            -float((counts * gain).sum()), total, scratch[0], weight, sum(squares) / max(total, TINY) + TINY
+            -float((counts * gain).sum()),
+            total,
+            scratch[0],
+            weight,
+            self.CAUTION * sum(squares) / max(total, TINY) + TINY,
         )
 
 
