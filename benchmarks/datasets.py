@@ -69,6 +69,13 @@ def labels_on(reference, labels, transform=None):
     return sitk.Resample(labels, reference, transform or sitk.Transform(), sitk.sitkNearestNeighbor)
 
 
+def stored_affine(data, subject):
+    rows = np.array(json.loads((data / "affines.json").read_text())[f"brain{subject}"])
+    affine = sitk.AffineTransform(3)
+    affine.SetParameters([*rows[:, :3].flat, *rows[:, 3]])
+    return affine
+
+
 def brain_pair(data, subject, shrink=1):
     """The same pair cropped, affinely aligned and histogram matched: one start for every method."""
     raw = raw_brain_pair(data, subject)
@@ -76,9 +83,7 @@ def brain_pair(data, subject, shrink=1):
     first, last = np.maximum(brain.min(axis=0) - 8, 0).tolist(), (brain.max(axis=0) + 9).tolist()
     fixed = raw.fixed[tuple(map(slice, first, last))]
 
-    rows = np.array(json.loads((data / "affines.json").read_text())[f"brain{subject}"])
-    affine = sitk.AffineTransform(3)
-    affine.SetParameters([*rows[:, :3].flat, *rows[:, 3]])
+    affine = stored_affine(data, subject)
     aligned = sitk.Resample(raw.moving, fixed, affine)
     matched = sitk.Mask(sitk.HistogramMatching(aligned, fixed, 1024, 7, True), aligned > 0)
 

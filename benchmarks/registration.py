@@ -68,6 +68,15 @@ def brains(data):
         row(name, *cells(*summary), " ".join(f"{dice:.3f}" for dice in table[:, 0]))
 
 
+def labels_once(data):
+    """The pre-aligned pairs' labels are resampled twice, which costs Dice. Score those runs as the raw ones are."""
+    header("pair", "Dice of Register, pre-aligned, with the labels resampled once")
+    for subject in datasets.BRAIN_PAIRS:
+        field = register(datasets.brain_pair(data, subject), affine=False)
+        whole = sitk.CompositeTransform([datasets.stored_affine(data, subject), as_transform(field)])
+        row(subject, f"{datasets.mean_dice(datasets.raw_brain_pair(data, subject), whole):.4f}")
+
+
 def lungs(data):
     fixed, moving, *landmarks = datasets.lung_pair(data)
     header("method", "landmark error, mm", "seconds")
@@ -113,7 +122,7 @@ def inversion(data):
 
 
 def main():
-    parts = {part.__name__: part for part in (brains, lungs, others, inversion)}
+    parts = {part.__name__: part for part in (brains, labels_once, lungs, others, inversion)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parts[parser.parse_args().part]

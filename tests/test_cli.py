@@ -104,6 +104,7 @@ def test_one_tilted_slice_keeps_its_geometry(suffix, rng):
         ("correct skewed.mha -o out.nii", "out.nii"),
         ("check warp.nii.gz --mask scalar.nii --fold-labels out.nii", "another grid"),
         ("check warp.nii.gz --fold-labels out.nii --corner-map out.nii", "both named"),
+        ("correct detached.mhd -o detached.nhdr", "share one data file"),
         ("check .", "folder"),
     ],
 )
@@ -114,6 +115,7 @@ def test_bad_input_exits_2_and_changes_no_file(line, message, folder):
     sitk.WriteImage(image_of(centred((5, 5, 5)) * [-2, 0, 0]), "mirrored.nii")
     skewed = image_of(zeros((3, 3, 3)))
     skewed.SetDirection((1, 0.6, 0, 0, 0.8, 0, 0, 0, 1))
+    sitk.WriteImage(pushed_node(), "detached.mhd")
     sitk.WriteImage(skewed, "skewed.mha")
     (folder / "cut.nii.gz").write_bytes((folder / "warp.nii.gz").read_bytes()[:5000])
     (folder / "out.nii").write_text("earlier work")

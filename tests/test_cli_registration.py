@@ -72,6 +72,7 @@ def test_apply_tells_of_folds_and_needs_a_grid():
     ("text", "encoding", "expected"),
     [
         ("point\n1\n1.5 2 3\n", "ascii", "point\n1\n2.500000 4.000000 3.500000\n"),
+        ("# x y z\n1.5  2 3\n", "ascii", "# x y z\n2.500000 4.000000 3.500000\n"),
         ("1.5,2,3\r\n\r\n", "utf-8-sig", "2.500000,4.000000,3.500000\n"),
         ("Name;X;Y;Z\nlobe é;1,5;2;3\n;;;\n", "cp1252", "Name;X;Y;Z\nlobe é;2,500000;4,000000;3,500000\n"),
         (
@@ -99,6 +100,7 @@ def test_points_come_back_in_their_own_form(text, encoding, expected):
         ("1,2,3,4\n1,2,3\n", "No 3-D points"),
         ("1,abc,3\n1,2,3\n", "No 3-D points"),
         ("label,r,a,s\nA,1,2,3\n", "LPS"),
+        ("r,a,s\n1,2,3\n", "LPS"),
         ("", "No 3-D points"),
     ],
 )

@@ -279,3 +279,14 @@ def test_nan_outside_the_mask_is_harmless():
     fixed, moving, truth = known_pair(PLANE)
     mask = changed(moving * 0 + 1, value=0)
     assert error(register(fixed, changed(moving, value=np.nan), movingMask=mask).field, truth, fixed) < 0.3
+
+
+def test_result_outlives_a_field_that_simpleitk_consumed():
+    result = register(*known_pair((30, 30))[:2])
+    taken = sitk.DisplacementFieldTransform(result.field)
+    assert result.transform.TransformPoint((9, 9)) == taken.TransformPoint((9, 9)) != (9, 9)
+
+
+def test_one_huge_value_does_not_spoil_the_rest():
+    fixed, moving, truth = known_pair(PLANE)
+    assert error(register(fixed, changed(moving, value=3e38)).field, truth, fixed) < 0.3

@@ -75,45 +75,49 @@ def _encoding(content: bytes) -> str:
 
 
 def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: str) -> PointList:
-    """The table begins at a header that names the axes, or at a row of bare numbers."""
+    """The table begins after a header that names the axes, or with bare numbers.
+
+    A title may precede only a header. Above bare numbers it could be a damaged point, or name other axes.
+    """
+    heading = [line for _, line in lines[:start]]
     for position, (_, line) in enumerate(lines[start:], start):
+        bare = all(_is_comment(earlier) for earlier in heading[start:]) and not _is_comment(line)
         for separator in "\t;,| ":
-            cells = _cells(line, separator)
-            names = [match[1] if (match := AXIS_NAME.fullmatch(cell.strip().lower())) else "" for cell in cells]
-            axes = next(
-                (axes for axes in ("xyz", "lps") if all(names.count(axis) == 1 for axis in axes[:dimension])),
-                "",
-            )
-            if axes and not (dimension == 2 and axes[2] in names):
-                columns, position = [names.index(axis) for axis in axes[:dimension]], position + 1
-            elif len([cell for cell in cells if cell]) == dimension and all(
-                math.isfinite(_number(cell)) for cell in cells[:dimension]
-            ):
-                columns = list(range(dimension))
-            else:
-                continue
-            return _rows([line for _, line in lines[:position]], lines[position:], columns, separator, encoding)
-        # A title may be passed over, but not what could be a damaged point.
-        if not line.lstrip().startswith("#") and math.isfinite(_number(re.split(r"[\s;,|]+", line.strip())[0])):
-            break
+            cells = _cells(line.lstrip("# "), separator)
+            if columns := _axis_columns(cells, dimension):
+                return _rows([*heading, line], lines[position + 1 :], columns, len(cells), separator, encoding)
+            if bare and not any(cells[dimension:]) and np.isfinite([*map(_number, cells)]).sum() == dimension:
+                return _rows(heading, lines[position:], list(range(dimension)), dimension, separator, encoding)
+        heading.append(line)
     raise InputError(
-        f"No {dimension}-D points found. Give {dimension} numbers a row, or a header that names the columns "
+        f"No {dimension}-D points found. Give just {dimension} numbers a row, or a header that names the columns "
         f"{', '.join('xyz'[:dimension])}, in LPS millimetres."
     )
 
 
+def _axis_columns(cells: list[str], dimension: int) -> list[int]:
+    names = [match[1] if (match := AXIS_NAME.fullmatch(cell.strip().lower())) else "" for cell in cells]
+    for axes in ("xyz", "lps"):
+        if [names.count(axis) for axis in axes] == [1, 1, dimension - 2]:
+            return [names.index(axis) for axis in axes[:dimension]]
+    return []
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
 def _rows(
-    heading: list[str], lines: list[tuple[int, str]], columns: list[int], separator: str, encoding: str
+    heading: list[str], lines: list[tuple[int, str]], columns: list[int], width: int, separator: str, encoding: str
 ) -> PointList:
     rows, points, marks = [], [], set()
-    width = len(_cells(heading[-1], separator)) if heading and AXIS_NAME.search(heading[-1].lower()) else 0
     for number, line in lines:
-        if line.lstrip().startswith("#"):
+        if _is_comment(line):
             continue
         row = _cells(line, separator)
         cells = [row[column] if column < len(row) else "" for column in columns]
         point = [_number(cell) for cell in cells]
-        if not all(map(math.isfinite, point)) or any(row[max(width, columns[-1] + 1) :]):
+        if not all(map(math.isfinite, point)) or any(row[width:]):
             raise InputError(f"Line {number} is not a point: {line.strip()!r}. Mend or delete it.")
         marks |= set(",.") & set("".join(cells))
         if len(marks) > 1:

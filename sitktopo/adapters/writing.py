@@ -15,6 +15,8 @@ from sitktopo.errors import InputError
 
 IMAGE_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
 FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm")
+# Headers whose voxels lie in a file beside them.
+DETACHED = (".mhd", ".nhdr")
 
 
 class Outputs:
@@ -48,6 +50,9 @@ class Outputs:
             raise InputError(f"The output {path} is a folder. Give a file name.")
         if path.exists() and any(path.samefile(source) for source in self._inputs):
             raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
+        for other in (*self._inputs, *self._staged):
+            if has_suffix(path, DETACHED) and has_suffix(other, DETACHED) and _data_file(path) == _data_file(other):
+                raise InputError(f"{path} and {other} would share one data file. Choose another name.")
         if any(path.resolve() == other.resolve() for other in self._staged):
             raise InputError(f"Two outputs are both named {path}. Give each its own name.")
         try:
@@ -82,6 +87,10 @@ class Outputs:
         return self.write(
             path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteTransform(transform, name))
         )
+
+
+def _data_file(header: Path) -> Path:
+    return header.resolve().with_suffix(".raw")
 
 
 def _in_lower_case(path: Path, writer: Callable[[str], object]) -> None:

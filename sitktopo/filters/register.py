@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import SimpleITK as sitk
+
 from sitktopo.adapters.objects import Image, toolkit_of
 from sitktopo.filters.mapping import FieldInversionFilter
 from sitktopo.filters.parameters import one_of
@@ -43,12 +45,14 @@ class RegistrationResult:
 
     def __init__(self, field: Image, report: RegistrationReport, moving: Image) -> None:
         self.field, self.report, self._moving = field, report, moving
+        # sitk.DisplacementFieldTransform empties the image that it is given, so keep a second handle on the pixels.
+        self._field = sitk.Image(field) if isinstance(field, sitk.Image) else field
 
     @cached_property
     def transform(self) -> Any:
         """Fixed to moving points: what resamples the moving image onto the fixed one."""
-        toolkit = toolkit_of(self.field)
-        return toolkit.transform(toolkit.copy(self.field))
+        toolkit = toolkit_of(self._field)
+        return toolkit.transform(toolkit.copy(self._field))
 
     @property
     def inverse(self) -> Any:
@@ -62,7 +66,7 @@ class RegistrationResult:
     @cached_property
     def _inversion(self) -> tuple[Any, InversionReport]:
         inversion = FieldInversionFilter().SetReferenceImage(self._moving)
-        return toolkit_of(self.field).transform(inversion.Execute(self.field)), inversion.GetReport()
+        return toolkit_of(self._field).transform(inversion.Execute(self._field)), inversion.GetReport()
 
 
 def registration_filter(method: str, metric: str | None, affine: bool) -> RegistrationFilter:

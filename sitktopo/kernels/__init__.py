@@ -6,7 +6,12 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from sitktopo.kernels.processor_baseline import vector_paths
+try:
+    from sitktopo.kernels.processor_baseline import vector_paths
+except ModuleNotFoundError as error:
+    raise ImportError(
+        "sitktopo's kernels are not built here. Run Python from outside the source folder, or `pip install -e .`."
+    ) from error
 
 AVAILABLE_PATHS = [path for path in vector_paths() if find_spec(f"{__name__}.certificate_{path}")]
 VECTOR_PATH = os.environ.get("SITKTOPO_VECTOR_PATH") or AVAILABLE_PATHS[-1]

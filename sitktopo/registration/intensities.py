@@ -37,7 +37,8 @@ def robust_range(values: NDArray[Any], mask: Volume | None) -> tuple[float, floa
 def to_unit(values: NDArray[Any], low: float, high: float) -> Volume:
     out = np.empty(values.shape, np.float32)
     for plane, target in zip(values, out, strict=True):
-        target[...] = (plane.astype(float) - low) / (high - low)
+        # A stray huge value must not overflow the metrics' squares.
+        target[...] = np.clip((plane.astype(float) - low) / (high - low), -100, 100)
     return out
 
 
