@@ -60,6 +60,10 @@ class Grid:
             origin=tuple(self.points([0.5 * (n > 1) for n in self.size]).tolist()),
         )
 
+    def same_dimension_as(self, other: "Grid") -> bool:
+        """Whether both are planes, both one-slice volumes, or both volumes."""
+        return (self.dimension, len(self.long_axes)) == (other.dimension, len(other.long_axes))
+
     def matches(self, other: "Grid") -> bool:
         """Whether the nodes coincide, up to what single-precision file headers lose."""
         if self.size != other.size:

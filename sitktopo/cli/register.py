@@ -3,8 +3,10 @@
 from pathlib import Path
 
 import click
+import SimpleITK as sitk
 
 from sitktopo.adapters.reading import read_image, read_transform
+from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.apply import warp_image
 from sitktopo.cli.common import (
@@ -18,7 +20,7 @@ from sitktopo.cli.common import (
     write_certified,
 )
 from sitktopo.filters.mapping import FieldInversionFilter
-from sitktopo.filters.register import METHODS, RegistrationResult, registration_filter
+from sitktopo.filters.register import METHODS, registration_filter
 from sitktopo.registration.metrics import METRICS
 
 
@@ -82,7 +84,7 @@ def register(
             registration.GetMaximumJacobian(),
         )
         if warped:
-            transform = RegistrationResult(field, report, moving_image).transform
+            transform = SimpleItk().transform(sitk.Image(field))
             outputs.write_image(warped, warp_image(moving_image, fixed_image, transform, "linear", threads))
         if inverse:
             inversion = FieldInversionFilter().SetReferenceImage(moving_image)

@@ -33,7 +33,7 @@ class FieldInversionFilter(Filter[InversionReport]):
             source, reference = FieldInput(field), self.GetReferenceImage()
             forward = source.field
             grid = forward.grid if reference is None else toolkit_of(reference).grid(reference)
-            if (grid.dimension, len(grid.long_axes)) != (forward.grid.dimension, len(forward.axes)):
+            if not grid.same_dimension_as(forward.grid):
                 raise InputError(
                     f"The reference and the field differ in dimension: sizes {grid.size} and {forward.grid.size}."
                 )

@@ -112,10 +112,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
         raise NotImplementedError
 
     def _problem(self, fixed: ScanInput, moving: ScanInput, workers: Workers) -> Problem:
-        if (fixed.grid.dimension, len(fixed.grid.long_axes)) != (
-            moving.grid.dimension,
-            len(moving.grid.long_axes),
-        ):
+        if not fixed.grid.same_dimension_as(moving.grid):
             raise InputError(
                 f"The images differ in dimension: the fixed one has size {fixed.grid.size}, and the moving one "
                 f"{moving.grid.size}. Register a slice to a slice, or a volume to a volume."
@@ -164,9 +161,9 @@ class RegistrationFilter(Filter[RegistrationReport]):
 
             run.between_levels = corrected
         displacement = self._solve(problem, run)
-        return affine, displacement if start is None else operators.compose(
-            workers, start, displacement, frame.zeros(3)
-        )
+        if start is not None:
+            displacement = operators.compose(workers, start, displacement, frame.zeros(3))
+        return affine, displacement
 
     def _on_iteration(self, share: float) -> None:
         self._emit(sitk.sitkIterationEvent)
