@@ -12,8 +12,9 @@ from setuptools.command.build_ext import build_ext
 SOURCES = Path("cython")
 CHECKED = os.environ.get("SITKTOPO_BOUNDS_CHECK") == "1"
 GENERATED = Path("build/checked" if CHECKED else "build/cython")
+PACKAGE = "sitktopo.kernels"
 # Cython's memoryview support, compiled once and not into every variant.
-RUNTIME = "sitktopo.kernels.runtime"
+RUNTIME = f"{PACKAGE}.runtime"
 
 # No fast-math: the certificate's rounding bound assumes IEEE arithmetic.
 MSVC = sys.platform == "win32"
@@ -45,19 +46,20 @@ def extension(name, source, flags=(), depends=()):
 
 def variant(kernel, path, flags):
     """The kernel as the module `<kernel>_<path>`, from a C file of its own so that objects don't collide."""
-    name = f"{kernel.name}_{path}"
     source = Path(kernel.sources[0])
+    name = f"{source.stem}_{path}"
     wrapper = source.with_name(f"{name}.c")
-    text = f'#define PyInit_{kernel.name} PyInit_{name}\n#include "{source.name}"\n'
+    text = f'#define PyInit_{source.stem} PyInit_{name}\n#include "{source.name}"\n'
     if not wrapper.exists() or wrapper.read_text() != text:
         wrapper.write_text(text)
     headers = [header.as_posix() for header in SOURCES.glob("*.h")]
-    return extension(f"sitktopo.kernels.{name}", wrapper.as_posix(), flags, [source.as_posix(), *headers])
+    return extension(f"{PACKAGE}.{name}", wrapper.as_posix(), flags, [source.as_posix(), *headers])
 
 
 GENERATED.mkdir(parents=True, exist_ok=True)
 modules = cythonize(
-    [extension(source.stem, source.as_posix()) for source in sorted(SOURCES.glob("*.pyx"))]
+    # Under a bare name, a kernel would take that name in sys.modules from the user's own module.
+    [extension(f"{PACKAGE}.{source.stem}", source.as_posix()) for source in sorted(SOURCES.glob("*.pyx"))]
     + [extension(RUNTIME, (GENERATED / "runtime.c").as_posix(), [] if MSVC else ["-O1"])],
     shared_utility_qualified_name=RUNTIME,
     build_dir=str(GENERATED),
@@ -80,7 +82,7 @@ setup(
         for kernel in modules
         if kernel.name != RUNTIME
         for path, flags in VECTOR_PATHS.items()
-        if kernel.name != "processor" or path == "baseline"
+        if kernel.name != f"{PACKAGE}.processor" or path == "baseline"
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

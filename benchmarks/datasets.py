@@ -60,6 +60,24 @@ def lung_pair(data):
     return *scans, *(np.loadtxt(path, skiprows=2) for path in files)
 
 
+def hollow_cube(side):
+    """A cube with a spherical hole, and the same cube without it."""
+    places = (np.indices((side,) * 3) + 0.5) / side - 0.5
+    solid = 100.0 * (np.abs(places).max(axis=0) < 0.38)
+    return sitk.GetImageFromArray(solid * (np.linalg.norm(places, axis=0) > 0.12)), sitk.GetImageFromArray(solid)
+
+
+def brain_cube(data, subject, side=128, spacing=1.6):
+    """A brain at the centre of a cube of voxels, and its mask."""
+    scan = sitk.ReadImage(data / f"brain/s{subject:02d}_t1.nii.gz", sitk.sitkFloat32)
+    brain = np.argwhere(sitk.GetArrayViewFromImage(scan))[:, ::-1]
+    centre = scan.TransformContinuousIndexToPhysicalPoint(((brain.min(axis=0) + brain.max(axis=0)) / 2).tolist())
+    cube = sitk.Image([side] * 3, sitk.sitkFloat32)
+    cube.SetSpacing([spacing] * 3)
+    cube.SetOrigin((np.array(centre) - (side - 1) / 2 * spacing).tolist())
+    return sitk.Resample(sitk.SmoothingRecursiveGaussian(scan, spacing / 3), cube), labels_on(cube, scan > 0)
+
+
 def landmark_error(fixed_points, moving_points, transform):
     mapped = np.array([transform.TransformPoint(point) for point in fixed_points])
     return float(np.linalg.norm(mapped - moving_points, axis=1).mean())

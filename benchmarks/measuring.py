@@ -1,5 +1,6 @@
 """Time and peak memory. Memory needs Linux."""
 
+import argparse
 import ctypes
 import gc
 import platform
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import SimpleITK as sitk
 
+import datasets
 from sitktopo import kernels
 
 THREADS = 2
@@ -19,6 +21,16 @@ def start():
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     name = processor[1] if processor else platform.machine()
     print(f"{name}, {THREADS} threads, vector path {kernels.VECTOR_PATH}, SimpleITK {sitk.__version__}\n")
+
+
+def run_part(description, *parts):
+    """Run the function that the command line names, on the data folder."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("part", choices=by_name)
+    part = by_name[parser.parse_args().part]
+    start()
+    part(datasets.data_folder())
 
 
 def _resident(key):

@@ -1,10 +1,14 @@
 """Other tools at fixed settings. Each takes a fixed and a moving image and returns a displacement field."""
 
 import functools
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+
+from sitktopo.adapters.objects import toolkit_of
+from sitktopo.adapters.simple_itk import SimpleItk
 
 CACHE = Path(__file__).with_name("cache")
 DEMONS_LEVELS = {4: 50, 2: 50, 1: 30}
@@ -46,6 +50,21 @@ def greedy_from_raw(fixed, moving):
     affine = sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
     field = greedy(fixed, sitk.Resample(moving, fixed, affine, useNearestNeighborExtrapolator=True))
     return sitk.CompositeTransform([affine, sitk.DisplacementFieldTransform(sitk.Cast(field, sitk.sitkVectorFloat64))])
+
+
+def elastix(fixed, moving):
+    """Its default B-spline map, on four levels that end at a 5 mm grid."""
+    import itk
+
+    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads())
+    toolkit = toolkit_of(itk.Image[itk.F, 3].New())
+    fixed, moving = (toolkit.image(sitk.GetArrayFromImage(each), SimpleItk().grid(each)) for each in (fixed, moving))
+    settings = itk.ParameterObject.New()
+    settings.AddParameterMap(settings.GetDefaultParameterMap("bspline", 4, 5.0))
+    spline = itk.elastix_registration_method(fixed, moving, parameter_object=settings)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        field = itk.transformix_deformation_field(moving, spline, output_directory=folder)
+    return SimpleItk().image(toolkit.array(field), toolkit.grid(field), vector=True)
 
 
 demons = functools.partial(_demons, sitk.FastSymmetricForcesDemonsRegistrationFilter, 1.0)

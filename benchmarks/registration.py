@@ -1,6 +1,5 @@
 """Spring demons and Register against SimpleITK's demons and greedy."""
 
-import argparse
 from collections import defaultdict
 from functools import partial
 
@@ -10,7 +9,7 @@ import SimpleITK as sitk
 import datasets
 import peers
 import sitktopo as topo
-from measuring import header, measured, row, start
+from measuring import header, measured, row, run_part
 
 COLUMNS = "Dice", "SDlogJ", "proved range of J", "folded cells", "seconds", "peak MB"
 
@@ -121,14 +120,5 @@ def inversion(data):
         )
 
 
-def main():
-    parts = {part.__name__: part for part in (brains, labels_once, lungs, others, inversion)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    part = parts[parser.parse_args().part]
-    start()
-    part(datasets.data_folder())
-
-
 if __name__ == "__main__":
-    main()
+    run_part(__doc__, brains, labels_once, lungs, others, inversion)

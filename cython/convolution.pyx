@@ -64,3 +64,26 @@ def convolve(const float[:, :, ::1] source, const float[::1] along_x, const floa
                     row[-k], row[width - 1 + k] = row[mirrored(-k, width)], row[mirrored(width - 1 + k, width)]
                     before[k], after[k] = row - k, row + k
                 blend(before, after, &along_x[0], reach_x, &out[z, y, 0], width)
+
+
+def apply_band(const float[:, :, ::1] source, const Py_ssize_t[::1] first, const float[:, ::1] weights,
+               float[:, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
+    """A banded matrix along the middle axis: out[a, i] = the sum of weights[i, n] source[a, first[i] + n]."""
+    cdef Py_ssize_t row, i, n, x, width = out.shape[2]
+    cdef const float* rows
+    cdef float* target
+    cdef floats total
+    with nogil:
+        for row in range(first_row, end_row):
+            i, x = row % out.shape[1], 0
+            rows, target = &source[row // out.shape[1], first[i], 0], &out[row // out.shape[1], i, 0]
+            while x + FLOAT_LANES <= width:
+                total = splat_s(0)
+                for n in range(weights.shape[1]):
+                    total = total + splat_s(weights[i, n]) * load_s(rows + n * width + x)
+                store_s(target + x, total)
+                x += FLOAT_LANES
+            for x in range(x, width):
+                target[x] = 0
+                for n in range(weights.shape[1]):
+                    target[x] += weights[i, n] * rows[n * width + x]

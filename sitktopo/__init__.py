@@ -2,12 +2,16 @@
 
 from sitktopo.adapters.reading import ReadField
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
+from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
+from sitktopo.filters.bspline_optimizer import BSplineTopologyConstrainedOptimizer
+from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
 from sitktopo.filters.certification import CertifyTopology, JacobianDeterminant, TopologyCertificationFilter
 from sitktopo.filters.correction import (
     DisplacementFieldTopologyCorrection,
     DisplacementFieldTopologyCorrectionFilter,
 )
 from sitktopo.filters.mapping import ComposeFields, FieldInversionFilter, InvertField
+from sitktopo.filters.random_deformation import RandomDeformation
 from sitktopo.filters.register import Register, RegistrationResult
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, TopologyReport
@@ -15,6 +19,9 @@ from sitktopo.version import __version__ as __version__
 
 __all__ = [
     "AbortedError",
+    "BSplineTopologyConstrainedOptimizer",
+    "BSplineTopologyCorrectionFilter",
+    "BSplineTopologyRegistrationFilter",
     "CertifyTopology",
     "ComposeFields",
     "CorrectionError",
@@ -27,6 +34,7 @@ __all__ = [
     "InversionReport",
     "InvertField",
     "JacobianDeterminant",
+    "RandomDeformation",
     "ReadField",
     "Register",
     "RegistrationReport",

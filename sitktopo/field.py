@@ -140,6 +140,18 @@ class Bounds:
     def widest(self) -> tuple[float, float]:
         return float(self.lower.min()), float(self.upper.max())
 
+    def inset(self, share: float) -> "Bounds":
+        """Narrower by a share of each bound, or of 1, but well short of the other. The kernels do the same."""
+        room = np.minimum(8 * (self.upper - self.lower), UNDEFINED_FROM)
+        lower, upper = (share * np.minimum(np.maximum(np.abs(side), 1), room) for side in (self.lower, self.upper))
+        return Bounds(self.lower + lower, self.upper - upper)
+
+    def divided(self, factor: Fraction) -> "Bounds":
+        """Bounds on J / factor, for a positive factor, rounded inward."""
+        if factor == 1:
+            return self
+        return Bounds(self.lower / float(factor) * (1 + 1e-15), self.upper / float(factor) * (1 - 1e-15))
+
     def by_cell(self, field: Field) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Arrays that broadcast to the field's cells."""
         return (

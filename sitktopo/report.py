@@ -21,6 +21,14 @@ class Witness:
 
 
 @dataclass(frozen=True)
+class PartRange:
+    """The proved range of J in one part of a composite: "linear", "B-spline" or "field"."""
+
+    kind: str
+    jacobian_range: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class FoldCluster:
     """Violating cells that touch one another. `label` is their value in the fold label image."""
 
@@ -77,7 +85,8 @@ class TopologyReport:
     """The certificate of a map from fixed to moving space. J > 1 means that the moving side is larger.
 
     `jacobian_range` is proved to enclose J wherever it was judged. `bounds` are those asked for; where they
-    are images, the least lower and the greatest upper bound.
+    are images, the least lower and the greatest upper bound. A spline's cells are its patches. For a composite,
+    the range is the product of those in `parts`, which are in the order in which they act on a point.
     """
 
     verdict: Verdict
@@ -91,6 +100,7 @@ class TopologyReport:
     witness: Witness | None
     warnings: tuple[str, ...] = ()
     statistics: JacobianStatistics | None = None
+    parts: tuple[PartRange, ...] = ()
 
     @property
     def certified(self) -> bool:
@@ -111,6 +121,9 @@ class TopologyReport:
             ),
             ("cells", f"{self.judged_cells:,} judged, {self.violating_cells:,} violating"),
         ]
+        if self.parts:
+            ranges = [f"{part.kind} {_outward(*part.jacobian_range)}" for part in self.parts]
+            lines.append(("bounded from parts", ", then ".join(ranges)))
         if self.undecided_cells:
             lines.append(("undecided cells", f"{self.undecided_cells:,}, where J is too near a bound to tell"))
         if self.undefined_cells:
@@ -149,7 +162,7 @@ class CorrectionReport(TopologyReport):
                 "before correction",
                 f"{before.violating_cells:,} violating cells, J {_outward(*before.jacobian_range)}",
             ),
-            ("nodes moved", f"{self.nodes_moved:,} of {self.nodes:,} ({self.nodes_moved / self.nodes:.2%})"),
+            ("nodes moved", f"{self.nodes_moved:,} of {self.nodes:,} ({self.nodes_moved / max(self.nodes, 1):.2%})"),
             (
                 "change, mm",
                 f"largest {self.max_change:.4g}, RMS {self.rms_change:.4g}, total {self.total_change:.4g}",

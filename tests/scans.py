@@ -6,6 +6,10 @@ from scipy import ndimage
 
 from fields import array_of, centred, image_of
 from references import as_transform
+from sitktopo.filters.scans import ScanInput
+from sitktopo.registration.level import Problem
+from sitktopo.registration.metrics import METRICS
+from sitktopo.workers import Workers
 
 
 def texture(size, seed=0, width=2.0):
@@ -35,3 +39,9 @@ def other_contrast(image):
     """Neither rising nor falling with the original."""
     values = array_of(image)
     return image_of(np.interp(values, [0, 30, 55, 100], [0, 90, 20, 110]), image, vector=False)
+
+
+def problem_of(fixed, moving, metric):
+    """The solvers' view of a pair, and the fixed grid."""
+    scans = [ScanInput.of(image, None, "test") for image in (fixed, moving)]
+    return Problem(*(each.scan() for each in scans), np.eye(4), METRICS[metric], (1.0,), Workers()), scans[0].grid

@@ -43,6 +43,7 @@ def test_check_reports_json_and_saves_maps():
             "witness",
             "warnings",
             "statistics",
+            "parts",
         ),
         *("judged_cells", "violating_cells", "undecided_cells", "undefined_cells", "undefined_nodes"),
     }

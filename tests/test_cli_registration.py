@@ -8,6 +8,7 @@ import SimpleITK as sitk
 import sitktopo as topo
 from fields import array_of, image_of, pushed_node, zeros
 from scans import error, known_pair
+from splines import random_spline, sampled_jacobians, scaling
 from test_cli import run
 
 
@@ -59,12 +60,36 @@ def test_invert_then_apply_to_an_image_and_labels(pair):
     assert (labels == array_of((fixed > 20) * 7 + (fixed > 60) * 100)).mean() > 0.97
 
 
+@pytest.mark.parametrize("name", ["o.tfm", "o.h5", "o.nii.gz"])
+def test_register_writes_a_spline_or_its_field(name, pair):
+    options = "--method bspline --grid-spacing 9 --spline-order 2 --metric ssd --symmetric --warped w.nii"
+    assert run(f"register fixed.nii.gz moving.nii.gz -o {name} {options}").exit_code == 0
+    assert json.loads(run(f"check {name} --json").stdout)["judged_cells"] == (89 * 79 if "nii" in name else 10 * 9)
+    assert np.abs(array_of(sitk.ReadImage("w.nii")) - array_of(pair[0])).mean() < 1
+    assert "belongs to --method bspline" in run("register fixed.nii.gz moving.nii.gz -o o.h5 --symmetric").stderr
+
+
+def test_check_correct_and_apply_a_composite(rng):
+    whole = sitk.CompositeTransform([scaling(2, 1), random_spline((5, 4), 3, 0.9, rng)])
+    sitk.WriteTransform(whole, "folded.h5")
+    assert run("check folded.h5").exit_code == 1
+    assert run("apply folded.h5 moving.nii.gz -o o.nii --reference fixed.nii.gz").exit_code == 1
+    assert run("correct folded.h5 -o mended.tfm --min-jacobian 0.2").exit_code == 0
+    assert 0.1 < sampled_jacobians(sitk.ReadTransform("mended.tfm").GetNthTransform(1)).min() < 0.13
+    assert [part["kind"] for part in json.loads(run("check mended.tfm --json").stdout)["parts"]] == [
+        "B-spline",
+        "linear",
+    ]
+    assert "End its name with .h5" in run("correct folded.h5 -o o.nii.gz").stderr
+    assert "pinned" in run("correct folded.h5 -o o.h5 --pin-border").stderr
+
+
 def test_apply_tells_of_folds_and_needs_a_grid():
     sitk.WriteImage(pushed_node((12, 11)), "folded.nii")
     assert run("apply folded.nii moving.nii.gz -o o.nii").exit_code == 1
     sitk.WriteTransform(sitk.TranslationTransform(2, (3, 0)), "t.tfm")
     assert "--reference" in run("apply t.tfm moving.nii.gz -o o.nii").stderr
-    assert "unchecked" in run("apply t.tfm moving.nii.gz -o o.nii --reference fixed.nii.gz").stderr
+    assert "certified" in run("apply t.tfm moving.nii.gz -o o.nii --reference fixed.nii.gz").stdout
     assert sitk.ReadImage("o.nii")[40, 40] == sitk.ReadImage("moving.nii.gz")[43, 40]
 
 

@@ -41,6 +41,12 @@ def test_atlas_example():
     assert (array_of(sitk.ReadImage("segmentation.nii.gz")) == array_of(flower(5, 0.0) > 20)).mean() > 0.98
 
 
+def test_lesion_example(data):
+    scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
+    assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6
+    assert sitk.ReadImage("lesion.png").GetWidth() > 1000
+
+
 def test_readme_snippet(capsys):
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), {})
     assert capsys.readouterr().out.startswith("violated")

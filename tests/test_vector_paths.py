@@ -15,11 +15,20 @@ KERNEL_TESTS = [
     "test_operators.py",
     "test_mapping.py",
     "test_registration.py",
+    "test_spline_certificate.py",
+    "test_spline_correction.py",
+    "test_spline_registration.py",
 ]
 
 
 def test_the_widest_path_of_this_processor_is_built():
     assert vector_paths() == kernels.AVAILABLE_PATHS
+
+
+def test_kernels_leave_other_modules_their_names():
+    assert not set(kernels.__all__) & {
+        name for name, module in sys.modules.items() if "sitktopo.kernels" in repr(module)
+    }
 
 
 @pytest.mark.parametrize("path", [path for path in kernels.AVAILABLE_PATHS if path != kernels.VECTOR_PATH])

@@ -18,12 +18,12 @@ class Itk:
         return hasattr(item, "TransformPoint")
 
     def transform_name(self, transform: Any) -> str:
-        if hasattr(transform, "GetDisplacementField"):
+        if hasattr(self.concrete(transform), "GetDisplacementField"):
             return "DisplacementFieldTransform"
         return str(transform.GetNameOfClass())
 
     def field_of(self, transform: Any) -> Any:
-        field = transform.GetDisplacementField()
+        field = self.concrete(transform).GetDisplacementField()
         if field is None:
             raise InputError("The transform holds no field. Call SetDisplacementField first.")
         return field
@@ -86,6 +86,62 @@ class Itk:
         transform = itk.DisplacementFieldTransform[precision, field.GetImageDimension()].New()
         transform.SetDisplacementField(field)
         return transform
+
+    def concrete(self, transform: Any) -> Any:
+        """itk hands out a composite's members, and a metric's transform, as their base class."""
+        try:
+            return itk.down_cast(transform)
+        except (AttributeError, RuntimeError):
+            return transform
+
+    def clone(self, transform: Any) -> Any:
+        copy = type(transform).New()
+        copy.SetFixedParameters(transform.GetFixedParameters())
+        self.set_parameters(copy, self.parameters(transform))
+        return copy
+
+    def composite(self, members: list[Any], like: Any) -> Any:
+        whole = type(self.concrete(like)).New()
+        for member in members:
+            whole.AddTransform(member)
+        return whole
+
+    def matrix(self, transform: Any) -> NDArray[np.float64]:
+        if hasattr(transform, "GetMatrix"):
+            return itk.array_from_matrix(transform.GetMatrix()).astype(float)
+        if self.transform_name(transform) not in ("IdentityTransform", "TranslationTransform"):
+            raise InputError(f"A {self.transform_name(transform)} shows no matrix. Convert it to an AffineTransform.")
+        return np.eye(self.transform_dimension(transform))
+
+    def parameters(self, transform: Any) -> NDArray[np.float64]:
+        return self.vector(transform.GetParameters())
+
+    def vector(self, values: Any) -> NDArray[np.float64]:
+        """A copy of one of itk's arrays."""
+        return np.array(_view_of(values), float)
+
+    def set_parameters(self, transform: Any, values: NDArray[np.float64]) -> None:
+        parameters = type(transform.GetParameters())(len(values))
+        _view_of(parameters)[...] = values
+        transform.SetParametersByValue(parameters)
+        transform.Modified()
+
+    def zero_spline(self, order: int, fixed_parameters: list[float]) -> Any:
+        if order != 3:
+            raise InputError(f"itk's Python has only cubic B-splines. For order {order}, give SimpleITK images.")
+        spline = itk.BSplineTransform[itk.D, 2 if len(fixed_parameters) == 10 else 3, 3].New()
+        parameters = itk.OptimizerParameters[itk.D](len(fixed_parameters))
+        _view_of(parameters)[...] = fixed_parameters
+        spline.SetFixedParameters(parameters)
+        return spline
+
+
+def _view_of(values: Any) -> NDArray[Any]:
+    """itk's own bridge to NumPy doesn't know the subclasses of vnl_vector."""
+    if not len(values):
+        return np.empty(0)
+    kind = itk.template(values)[1][0]
+    return np.asarray(itk.PyVnl[kind].GetArrayViewFromVnlVector(values))
 
 
 def _placed(image: Any, grid: Grid) -> Any:

@@ -9,6 +9,7 @@ from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.errors import InputError
 from sitktopo.field import Field
 from sitktopo.grid import Grid
+from sitktopo.jacobian.regions import Raster, refuse_other_grid
 
 # Any SimpleITK or itk image; neither library ships types.
 Image = Any
@@ -27,6 +28,13 @@ class Toolkit(Protocol):
     def copy(self, image: Image) -> Image: ...
     def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> Image: ...
     def transform(self, field: Image) -> Any: ...
+    def concrete(self, transform: Any) -> Any: ...
+    def clone(self, transform: Any) -> Any: ...
+    def composite(self, members: list[Any], like: Any) -> Any: ...
+    def matrix(self, transform: Any) -> NDArray[np.float64]: ...
+    def parameters(self, transform: Any) -> NDArray[np.float64]: ...
+    def set_parameters(self, transform: Any, values: NDArray[np.float64]) -> None: ...
+    def zero_spline(self, order: int, fixed_parameters: list[float]) -> Any: ...
 
 
 def toolkit_of(item: Any) -> Toolkit:
@@ -85,16 +93,19 @@ def values_on(grid: Grid, image: Image, name: str, owner: str = "field", allow_n
     if image.GetNumberOfComponentsPerPixel() != 1:
         raise InputError(f"The {name} must be a scalar image, not one of vectors, colours or complex numbers.")
     own = toolkit.grid(image)
-    if not grid.matches(own):
-        raise InputError(
-            f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"
-            f"  {owner}: {grid}\n  {name}: {own}"
-        )
+    refuse_other_grid(grid, own, name, owner)
     values = toolkit.array(image).reshape(grid.layout)
     if not allow_nan and values.dtype.kind == "f" and np.isnan(values).any():
         index = grid.index_of(int(np.isnan(values).argmax()))
         raise InputError(f"The {name} holds NaN, first at voxel {index}. Replace it with a number.")
     return values
+
+
+def raster_of(image: Image, name: str) -> Raster:
+    grid = toolkit_of(image).grid(image)
+    if grid.dimension not in (2, 3):
+        raise InputError(f"The {name} must be a 2-D or 3-D image, and it has size {grid.size}.")
+    return Raster(values_on(grid, image, name), grid, name)
 
 
 def _checked_vectors(toolkit: Toolkit, image: Image, grid: Grid) -> NDArray[Any]:

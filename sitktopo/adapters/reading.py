@@ -57,12 +57,27 @@ def read_image(path: Path) -> sitk.Image:
         return _read(path, as_field=False)
 
 
+def read_deformation(path: Path) -> sitk.Image | sitk.Transform:
+    """A field, in any file that holds just that, or another of ITK's transforms."""
+    if not has_suffix(path, TRANSFORMS):
+        return ReadField(path)
+    with reading(path):
+        try:
+            transform = sitk.ReadTransform(str(path)).Downcast()
+        except RuntimeError as error:
+            if unknown := re.search(r'Could not create an instance of "?([A-Za-z0-9]+)', str(error)):
+                raise InputError(
+                    f"It holds a {unknown[1]}, which SimpleITK can't read. Export it as a displacement field."
+                ) from error
+            raise
+        return FieldInput(transform).copy()[1] if isinstance(transform, sitk.DisplacementFieldTransform) else transform
+
+
 def read_transform(path: Path) -> sitk.Transform:
     """An ITK transform file, or a field."""
-    if has_suffix(path, TRANSFORMS):
-        with reading(path):
-            return sitk.ReadTransform(str(path)).Downcast()
-    field = ReadField(path)
+    field = read_deformation(path)
+    if isinstance(field, sitk.Transform):
+        return field
     if is_reversed(field):
         raise InputError(f"{path} maps moving to fixed space. Invert it first, with `sitktopo invert`.")
     return SimpleItk().transform(field)

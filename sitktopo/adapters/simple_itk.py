@@ -80,6 +80,31 @@ class SimpleItk:
             field = sitk.Cast(field, sitk.sitkVectorFloat64)
         return sitk.DisplacementFieldTransform(field)
 
+    def concrete(self, transform: sitk.Transform) -> sitk.Transform:
+        return transform.Downcast()
+
+    def clone(self, transform: sitk.Transform) -> sitk.Transform:
+        """SimpleITK copies on the first change."""
+        return sitk.Transform(transform).Downcast()
+
+    def composite(self, members: list[sitk.Transform], like: sitk.Transform) -> sitk.CompositeTransform:
+        return sitk.CompositeTransform(members or like.GetDimension())
+
+    def matrix(self, transform: sitk.Transform) -> NDArray[np.float64]:
+        count = transform.GetDimension()
+        return np.reshape(transform.GetMatrix(), (count, count)) if hasattr(transform, "GetMatrix") else np.eye(count)
+
+    def parameters(self, transform: sitk.Transform) -> NDArray[np.float64]:
+        return np.array(transform.GetParameters())
+
+    def set_parameters(self, transform: sitk.Transform, values: NDArray[np.float64]) -> None:
+        transform.SetParameters(values.tolist())
+
+    def zero_spline(self, order: int, fixed_parameters: list[float]) -> sitk.BSplineTransform:
+        spline = sitk.BSplineTransform(2 if len(fixed_parameters) == 10 else 3, order)
+        spline.SetFixedParameters(fixed_parameters)
+        return spline
+
 
 def _placed(image: sitk.Image, grid: Grid) -> sitk.Image:
     image.SetSpacing(grid.spacing)

@@ -14,6 +14,7 @@ from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.errors import InputError
 
 IMAGE_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
+TRANSFORM_SUFFIXES = (".h5", ".tfm", ".hdf5", ".txt", ".mat")
 FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm")
 # Headers whose voxels lie in a file beside them.
 DETACHED = (".mhd", ".nhdr")
@@ -74,6 +75,11 @@ class Outputs:
     def write_image(self, path: Path, image: sitk.Image) -> Path:
         return self.write(path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name)))
 
+    def write_deformation(self, path: Path, deformation: sitk.Image | sitk.Transform) -> Path:
+        if isinstance(deformation, sitk.Image):
+            return self.write_field(path, deformation)
+        return self.write_transform(path, deformation)
+
     def write_field(self, path: Path, field: sitk.Image) -> Path:
         if is_reversed(field) and not has_suffix(path, NRRD):
             raise InputError(f"Only NRRD records that this field maps moving to fixed space, so {path} can't hold it.")
@@ -95,7 +101,7 @@ def _data_file(header: Path) -> Path:
 
 def _in_lower_case(path: Path, writer: Callable[[str], object]) -> None:
     """ITK knows most extensions only in lower case."""
-    suffix = next(suffix for suffix in FIELD_SUFFIXES if has_suffix(path, (suffix,)))
+    suffix = next(suffix for suffix in (*IMAGE_SUFFIXES, *TRANSFORM_SUFFIXES) if has_suffix(path, (suffix,)))
     plain = path.with_name(path.name[: -len(suffix)] + suffix)
     writer(str(plain))
     plain.rename(path)

@@ -10,6 +10,7 @@ import SimpleITK as sitk
 from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.points import POINT_SUFFIXES, read_points
 from sitktopo.adapters.reading import has_suffix, read_image, read_transform
+from sitktopo.adapters.transforms import spline_of
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, loaded, print_report, run_options, running
 from sitktopo.errors import InputError
@@ -87,19 +88,20 @@ def apply(
     """Warp an image, a label map or a list of points with TRANSFORM, a field or an ITK transform.
 
     An image goes from moving to fixed space. Points (.csv, .tsv, .txt, .pts; LPS mm) go the other way, from fixed to
-    moving, as in ITK. A field is checked too: if it folds, the result is still written, and the exit status is 1.
+    moving, as in ITK. It is checked too: if it folds, the result is still written, and the exit status is 1.
     """
     are_points = has_suffix(source, POINT_SUFFIXES)
     with Outputs([transform, source, reference]) as outputs:
         outputs.reserve(output, POINT_SUFFIXES if are_points else IMAGE_SUFFIXES)
-        mapping, grid, report, like = read_transform(transform), None, None, loaded(reference)
+        mapping, grid, like = read_transform(transform), None, loaded(reference)
+        certification = TopologyCertificationFilter()
+        with running(certification, "checking", threads, quiet):
+            report = certification.Execute(mapping)
         if isinstance(mapping, sitk.DisplacementFieldTransform):
-            grid, certification = FieldInput(mapping).field.grid, TopologyCertificationFilter()
-            with running(certification, "checking", threads, quiet):
-                report = certification.Execute(mapping)
+            grid = FieldInput(mapping).field.grid
             like = mapping.GetDisplacementField() if like is None else like
-        else:
-            warnings.warn(f"{transform} is not a displacement field, and is applied unchecked.", stacklevel=1)
+        elif isinstance(mapping, sitk.BSplineTransform):
+            grid = spline_of(mapping).patch_grid
         if are_points:
             table = read_points(source, mapping.GetDimension())
             table.points = _move_points(table.points, mapping, grid)
@@ -109,6 +111,5 @@ def apply(
         else:
             how = "labels" if labels else interpolation
             outputs.write_image(output, warp_image(read_image(source), like, mapping, how, threads))
-    if report:
-        print_report(report, as_json)
-        click.get_current_context().exit(0 if report.certified else 1)
+    print_report(report, as_json)
+    click.get_current_context().exit(0 if report.certified else 1)

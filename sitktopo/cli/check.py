@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from sitktopo.adapters.reading import ReadField
+from sitktopo.adapters.reading import read_deformation
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, bound_options, files_among, loaded, print_report, run_options, running
 from sitktopo.filters.certification import JacobianDeterminant, TopologyCertificationFilter
@@ -33,11 +33,14 @@ def check(
     quiet: bool,
     **cell_maps: Path | None,
 ) -> None:
-    """Prove that FIELD's Jacobian determinant J stays within bounds everywhere."""
+    """Prove that FIELD's Jacobian determinant J stays within bounds everywhere.
+
+    FIELD is a displacement field, or an ITK file of a linear, B-spline or composite transform.
+    """
     with Outputs(files_among(field, min_jacobian, max_jacobian, mask)) as outputs:
         for path in (jacobian_map, *cell_maps.values()):
             outputs.reserve(path, IMAGE_SUFFIXES)
-        image = ReadField(field)
+        image = read_deformation(field)
         certification = TopologyCertificationFilter().SetMask(loaded(mask))
         certification.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
         certification.SetComputeStatistics(statistics or any(cell_maps.values()))

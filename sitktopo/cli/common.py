@@ -12,7 +12,7 @@ import click
 import SimpleITK as sitk
 from tqdm import tqdm
 
-from sitktopo.adapters.reading import ReadField, read_image
+from sitktopo.adapters.reading import read_deformation, read_image
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.writing import Outputs
 from sitktopo.errors import CorrectionError, InputError
@@ -77,24 +77,27 @@ def running(process: Filter[Any], title: str, threads: int | None, quiet: bool) 
 def write_certified(
     outputs: Outputs,
     path: Path,
-    field: sitk.Image,
+    field: sitk.Image | sitk.Transform,
     process: Filter[Any],
     minimum: Any = 0.0,
     maximum: Any = math.inf,
 ) -> None:
-    """Write a field, and prove the file as it will be read: formats round the geometry."""
-    staged = outputs.write_field(path, field)
+    """Write a field or a transform, and prove the file as it will be read: formats round the geometry."""
+    staged = outputs.write_deformation(path, field)
     with warnings.catch_warnings(action="ignore"):
-        written = ReadField(staged)
-        grid = SimpleItk().grid(field)
-        if not grid.matches(SimpleItk().grid(written)):
-            raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
+        written = read_deformation(staged)
         proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
         proof.SetMinimumJacobian(minimum).SetMaximumJacobian(maximum)
-        if process.GetReport().undefined_cells:
-            proof.SetMask(SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid))
+        if isinstance(field, sitk.Image):
+            grid = SimpleItk().grid(field)
+            if not grid.matches(SimpleItk().grid(written)):
+                raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
+            if process.GetReport().undefined_cells:
+                proof.SetMask(SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid))
         if not proof.Execute(written).certified:
-            raise CorrectionError(f"The format of {path} rounds the geometry too much to keep the proof. Use .nrrd.")
+            raise CorrectionError(
+                f"The format of {path} rounds the geometry too much to keep the proof. Use .nrrd or .h5."
+            )
 
 
 def print_report(report: TopologyReport, as_json: bool, **more: TopologyReport) -> None:

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import click
+import SimpleITK as sitk
 
-from sitktopo.adapters.reading import ReadField
-from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
+from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_deformation
+from sitktopo.adapters.writing import FIELD_SUFFIXES, TRANSFORM_SUFFIXES, Outputs
 from sitktopo.cli.common import (
     FILE,
     bound_options,
@@ -16,6 +17,8 @@ from sitktopo.cli.common import (
     running,
     write_certified,
 )
+from sitktopo.errors import InputError
+from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
 from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilter
 
 
@@ -37,13 +40,21 @@ def correct(
     threads: int | None,
     quiet: bool,
 ) -> None:
-    """Write the certified field nearest to FIELD."""
+    """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform."""
     with Outputs(files_among(field, min_jacobian, max_jacobian, pinned_mask)) as outputs:
-        outputs.reserve(output, FIELD_SUFFIXES)
-        image = ReadField(field)
-        correction = DisplacementFieldTopologyCorrectionFilter()
+        outputs.reserve(output, FIELD_SUFFIXES + TRANSFORM_SUFFIXES * has_suffix(field, TRANSFORMS))
+        image = read_deformation(field)
+        correction: DisplacementFieldTopologyCorrectionFilter | BSplineTopologyCorrectionFilter
+        if isinstance(image, sitk.Image):
+            correction = DisplacementFieldTopologyCorrectionFilter()
+            correction.SetPinnedMask(loaded(pinned_mask)).SetPinBorder(pin_border)
+        elif pinned_mask or pin_border:
+            raise InputError(f"Only a displacement field's nodes can be pinned, and {field} holds a {image.GetName()}.")
+        elif not has_suffix(output, TRANSFORM_SUFFIXES):
+            raise InputError(f"{field} holds a {image.GetName()}, which {output} can't. End its name with .h5 or .tfm.")
+        else:
+            correction = BSplineTopologyCorrectionFilter()
         correction.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
-        correction.SetPinnedMask(loaded(pinned_mask)).SetPinBorder(pin_border)
         with running(correction, "correcting", threads, quiet):
             image = correction.Execute(image)
         write_certified(

@@ -1,11 +1,12 @@
 """`sitktopo register`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import SimpleITK as sitk
 
-from sitktopo.adapters.reading import read_image, read_transform
+from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_image, read_transform
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.apply import warp_image
@@ -19,9 +20,29 @@ from sitktopo.cli.common import (
     running,
     write_certified,
 )
+from sitktopo.errors import InputError
 from sitktopo.filters.mapping import FieldInversionFilter
-from sitktopo.filters.register import METHODS, registration_filter
+from sitktopo.filters.register import METHODS, RegistrationResult, registration_filter
+from sitktopo.filters.registration import RegistrationFilter
 from sitktopo.registration.metrics import METRICS
+
+# Each option's method and parameter.
+METHOD_OPTIONS = {
+    "grid_spacing": ("bspline", "GridSpacing"),
+    "spline_order": ("bspline", "Order"),
+    "bending_weight": ("bspline", "BendingWeight"),
+    "symmetric": ("bspline", "Symmetric"),
+}
+
+
+def _set_method_options(registration: RegistrationFilter, method: str, options: dict[str, Any]) -> None:
+    for option, value in options.items():
+        owner, name = METHOD_OPTIONS[option]
+        if value is None:
+            continue
+        if owner != method:
+            raise InputError(f"--{option.replace('_', '-')} belongs to --method {owner}, not to {method}.")
+        getattr(registration, f"Set{name}")(value)
 
 
 @click.command()
@@ -38,6 +59,10 @@ from sitktopo.registration.metrics import METRICS
 @click.option("--initial-transform", type=FILE, help="Start from this transform or field.")
 @click.option("--fixed-mask", type=FILE, help="Compare only its nonzero voxels.")
 @click.option("--moving-mask", type=FILE, help="The same, on the moving grid.")
+@click.option("--grid-spacing", type=float, help="bspline: the control grid's, in mm.  [default: 5 voxels]")
+@click.option("--spline-order", type=click.IntRange(1, 3), help="bspline: 1, 2 or 3.  [default: 3]")
+@click.option("--bending-weight", type=float, help="bspline: how much bending costs.")
+@click.option("--symmetric", is_flag=True, default=None, help="bspline: weigh --metric ssd by 1 + J.")
 @bound_options(0.01)
 @click.option("--warped", type=FILE, help="Also save the moving image on the fixed grid.")
 @click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
@@ -59,6 +84,7 @@ def register(
     as_json: bool,
     threads: int | None,
     quiet: bool,
+    **method_options: Any,
 ) -> None:
     """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
     inputs = files_among(fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian)
@@ -70,26 +96,31 @@ def register(
         registration = registration_filter(method, metric, affine)
         registration.SetFixedMask(loaded(fixed_mask)).SetMovingMask(loaded(moving_mask))
         registration.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
+        _set_method_options(registration, method, method_options)
         if initial_transform:
             registration.SetInitialTransform(read_transform(initial_transform))
         with running(registration, "registering", threads, quiet):
-            field = registration.Execute(fixed_image, moving_image)
-        report, more = registration.GetReport(), {}
+            found = registration.Execute(fixed_image, moving_image)
+        result, more = RegistrationResult(found, registration, fixed_image, moving_image), {}
         write_certified(
             outputs,
             output,
-            field,
+            found if has_suffix(output, TRANSFORMS) else result.field,
             registration,
             registration.GetMinimumJacobian(),
             registration.GetMaximumJacobian(),
         )
         if warped:
-            transform = SimpleItk().transform(sitk.Image(field))
+            transform = (
+                found
+                if has_suffix(output, TRANSFORMS) and method == "bspline"
+                else SimpleItk().transform(sitk.Image(result.field))
+            )
             outputs.write_image(warped, warp_image(moving_image, fixed_image, transform, "linear", threads))
         if inverse:
             inversion = FieldInversionFilter().SetReferenceImage(moving_image)
             with running(inversion, "inverting", threads, quiet):
-                field = inversion.Execute(field)
+                field = inversion.Execute(result.field)
             write_certified(outputs, inverse, field, inversion)
             more["inverse"] = inversion.GetReport()
-    print_report(report, as_json, **more)
+    print_report(result.report, as_json, **more)

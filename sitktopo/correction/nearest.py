@@ -14,7 +14,7 @@ from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify
-from sitktopo.report import CorrectionReport, fields_of
+from sitktopo.report import CorrectionReport, TopologyReport, fields_of
 from sitktopo.workers import Workers, spans
 
 # From a start that is nearly certified, a stiff penalty keeps the cells from tangling again.
@@ -40,16 +40,23 @@ def correct(
             feasibility.refuse_pinned_violations(field, bounds, pinned, before.failing)
             feasibility.refuse_pinned_volumes(field, bounds, pinned, workers)
         after = _Correction(field, original, bounds, pinned, workers, before, on_round).run()
-    moved, largest, squares = _change(field, original, workers)
-    nodes = len(field.nodes)
+    return report_change(after.report, before.report, [(field, original)], workers)
+
+
+def report_change(
+    after: TopologyReport, before: TopologyReport, pairs: list[tuple[Field, Field]], workers: Workers
+) -> CorrectionReport:
+    """Each pair holds nodes as they are and as they were."""
+    changes = [_change(*pair, workers) for pair in pairs]
+    nodes, squares = sum(len(field.nodes) for field, _ in pairs), sum(change[2] for change in changes)
     return CorrectionReport(
-        **fields_of(after.report),
+        **fields_of(after),
         nodes=nodes,
-        nodes_moved=moved,
-        max_change=largest,
-        rms_change=math.sqrt(squares / nodes),
+        nodes_moved=sum(change[0] for change in changes),
+        max_change=max((change[1] for change in changes), default=0.0),
+        rms_change=math.sqrt(squares / max(nodes, 1)),
         total_change=math.sqrt(squares),
-        before=before.report,
+        before=before,
     )
 
 

@@ -79,6 +79,7 @@ class Filter(Generic[Report]):
     def _running(self) -> Iterator[Workers]:
         """The body of an `Execute`, which must set the report."""
         self._aborted, self._progress, self._report = False, 0.0, None
+        self._reset()
         try:
             with Workers(self.GetNumberOfThreads(), self._checkpoint) as workers:
                 self._emit(sitk.sitkStartEvent)
@@ -93,6 +94,9 @@ class Filter(Generic[Report]):
             warnings.warn(message, stacklevel=4)
         self._advance(1.0)
         self._emit(sitk.sitkEndEvent)
+
+    def _reset(self) -> None:
+        """Forget the last run."""
 
     def _checkpoint(self) -> None:
         if self._aborted:
@@ -111,6 +115,23 @@ class Filter(Generic[Report]):
     def _stage(self, start: float, end: float) -> Callable[[float], None]:
         """Reports a stage's own progress as this part of the whole."""
         return lambda share: self._advance(start + (end - start) * share)
+
+
+class IterativeFilter(Filter[Report]):
+    """A filter whose solver works in rounds. An iteration event follows each."""
+
+    _iterations = 0
+
+    def GetElapsedIterations(self) -> int:
+        return self._iterations
+
+    def _reset(self) -> None:
+        self._iterations = 0
+
+    def _on_iteration(self, share: float) -> None:
+        self._iterations += 1
+        self._emit(sitk.sitkIterationEvent)
+        self._stage(0.1, 0.95)(share)
 
 
 def _shown(value: Any) -> str:

@@ -7,24 +7,28 @@ from typing import Any
 import numpy as np
 
 from sitktopo.adapters.objects import FieldInput, Image
+from sitktopo.adapters.transforms import TransformInput, is_field
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.filters.base import Filter, default_threads
-from sitktopo.filters.inputs import bounds_on, mask_on
+from sitktopo.filters.inputs import bounds_on, limits_of, region_of
 from sitktopo.filters.parameters import flag, number_or_image, optional_image, parameter
 from sitktopo.jacobian import measures
-from sitktopo.jacobian.certificate import certify, refuse_non_finite
-from sitktopo.jacobian.clusters import fold_clusters
+from sitktopo.jacobian.certificate import refuse_non_finite
+from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
+from sitktopo.jacobian.composite import certify_part, judged_region
 from sitktopo.report import TopologyReport
+from sitktopo.spline import Spline
 from sitktopo.workers import Workers
 
 
 class TopologyCertificationFilter(Filter[TopologyReport]):
-    """Proves that a displacement field's Jacobian determinant J is within bounds at every point.
+    """Proves that a field's or a transform's Jacobian determinant J is within bounds at every point.
 
-    MinimumJacobian, MaximumJacobian: numbers, or images on the field's grid. J must lie strictly between.
+    MinimumJacobian, MaximumJacobian: numbers, or images (for a field, on its grid). J must lie strictly between.
     Mask: judge only the cells that touch a nonzero voxel.
     ComputeStatistics: also fill the report's `statistics` and the four maps. Each map has one voxel a cell,
-    placed at the cell's centre, and is NaN (a label: 0) where the cell was not judged.
+    placed at the cell's centre, and is NaN (a label: 0) where the cell was not judged. A B-spline's cells are
+    its patches, and it has only the lower bound and the fold labels.
     """
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.0, number_or_image)
@@ -37,42 +41,44 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
         self._maps: dict[str, Image] = {}
 
     def Execute(self, x: Any) -> TopologyReport:
-        """Judge a vector image or a `DisplacementFieldTransform`, of SimpleITK or itk."""
+        """Judge a vector image, or a linear, B-spline, field or composite transform, of SimpleITK or itk."""
         self._maps = {}
         with self._running() as workers:
-            source = FieldInput(x)
-            field = source.field
-            bounds = bounds_on(field.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
-            mask = mask_on(field, self.GetMask(), "mask")
-            if mask is not None and not mask.any():
-                raise InputError(
-                    "The mask is empty, so there is nothing to judge. Mark the region with nonzero voxels."
-                )
-            lower_bounds = np.full(field.shape, np.nan) if self.GetComputeStatistics() else None
-            progress = self._stage(0, 0.99 if lower_bounds is None else 0.3)
-            certificate = certify(field, bounds, workers, mask, lower_bounds, progress)
-            report = certificate.report
-            if report.undefined_cells:
-                refuse_non_finite(field, None if mask is None else ~mask, "Replace it, or mask it out.")
-            if lower_bounds is not None:
-                cells = measures.cell_measures(field, workers)
-                labels, clusters = fold_clusters(field, certificate.violating, lower_bounds)
-                self._advance(0.6)
-                nodes = measures.node_measures(field, workers)
-                report = replace(report, statistics=measures.statistics(field, cells, nodes, mask, clusters))
-                proved = field.crop_to_cells(lower_bounds)
-                cells.least_corner[np.isnan(proved)] = cells.least_of_64[np.isnan(proved)] = np.nan
-                maps = {
-                    "corner": cells.least_corner,
-                    "64": cells.least_of_64,
-                    "proved": proved,
-                    "labels": labels,
-                }
-                self._maps = {
-                    name: source.toolkit.image(values, field.grid.cell_grid()) for name, values in maps.items()
-                }
+            report = self._judge_field(x, workers) if is_field(x) else self._judge_transform(x, workers)
             self._report = report
         return report
+
+    def _judge_field(self, x: Any, workers: Workers) -> TopologyReport:
+        source = FieldInput(x)
+        field = source.field
+        bounds = bounds_on(field.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        mask = judged_region(field, region_of(self.GetMask()))
+        if not self.GetComputeStatistics():
+            return certify_part(field, bounds, workers, mask, None, self._stage(0, 0.99)).report
+        lower_bounds = np.full(field.shape, np.nan)
+        certificate = certify_part(field, bounds, workers, mask, lower_bounds, self._stage(0, 0.3))
+        cells = measures.cell_measures(field, workers)
+        labels, clusters = fold_clusters(field, certificate.violating, lower_bounds)
+        self._advance(0.6)
+        statistics = measures.statistics(field, cells, measures.node_measures(field, workers), mask, clusters)
+        proved = field.crop_to_cells(lower_bounds)
+        cells.least_corner[np.isnan(proved)] = cells.least_of_64[np.isnan(proved)] = np.nan
+        maps = {"corner": cells.least_corner, "64": cells.least_of_64, "proved": proved, "labels": labels}
+        self._maps = {name: source.toolkit.image(values, field.grid.cell_grid()) for name, values in maps.items()}
+        return replace(certificate.report, statistics=statistics)
+
+    def _judge_transform(self, x: Any, workers: Workers) -> TopologyReport:
+        source, mask = TransformInput(x), region_of(self.GetMask())
+        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        spline = source.parts[0] if len(source.parts) == 1 else None
+        if not (self.GetComputeStatistics() and isinstance(spline, Spline)):
+            return source.composite.certify(limits, workers, mask, self._stage(0, 0.99))
+        proved = np.full(spline.patch_shape, np.nan)
+        region = judged_region(spline, mask)
+        certificate = certify_part(spline, limits.on(spline), workers, region, proved, self._stage(0, 0.99))
+        maps = {"proved": proved, "labels": cluster_labels(spline.patch_shape, certificate.violating)}
+        self._maps = {name: source.toolkit.image(values, spline.patch_grid) for name, values in maps.items()}
+        return replace(certificate.report, bounds=limits.widest)
 
     def GetLeastCornerJacobianImage(self) -> Image:
         """The least J among each cell's corners. Positive values are necessary, but in 3-D not enough."""
@@ -91,8 +97,10 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
         return self._map("labels")
 
     def _map(self, name: str) -> Image:
-        if not self._maps:
+        if self._report is None or (not self._maps and not self.GetComputeStatistics()):
             raise TopologyError("There are no maps yet. Call ComputeStatisticsOn, then Execute.")
+        if name not in self._maps:
+            raise InputError("This transform has no such map. Sample it on a grid with TransformToDisplacementField.")
         return self._maps[name]
 
 

@@ -3,24 +3,21 @@
 import math
 from typing import Any
 
-import SimpleITK as sitk
-
 from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.correction.nearest import correct
-from sitktopo.filters.base import Filter
+from sitktopo.filters.base import IterativeFilter
 from sitktopo.filters.inputs import bounds_on, mask_on
 from sitktopo.filters.parameters import flag, number_or_image, optional_image, parameter
 from sitktopo.jacobian.certificate import certify, refuse_non_finite
 from sitktopo.report import CorrectionReport
 
 
-class DisplacementFieldTopologyCorrectionFilter(Filter[CorrectionReport]):
+class DisplacementFieldTopologyCorrectionFilter(IterativeFilter[CorrectionReport]):
     """Finds the certified field nearest to the input, in summed squared millimetres.
 
     MinimumJacobian, MaximumJacobian: numbers, or images on the field's grid.
     PinnedMask: its nonzero voxels keep their vectors.
     PinBorder: so do the nodes on the grid's faces.
-    An iteration event follows each round of the solver.
     """
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
@@ -28,17 +25,8 @@ class DisplacementFieldTopologyCorrectionFilter(Filter[CorrectionReport]):
     SetPinnedMask, GetPinnedMask = parameter(None, optional_image)
     SetPinBorder, GetPinBorder, PinBorderOn, PinBorderOff = flag(False)
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._iterations = 0
-
-    def GetElapsedIterations(self) -> int:
-        """The solver's rounds so far."""
-        return self._iterations
-
     def Execute(self, field: Any) -> Any:
         """Return a new, certified object of the input's type, or raise `CorrectionError`."""
-        self._iterations = 0
         with self._running() as workers:
             source = FieldInput(field)
             original = source.field
@@ -50,13 +38,8 @@ class DisplacementFieldTopologyCorrectionFilter(Filter[CorrectionReport]):
             if self.GetPinBorder():
                 pinned = original.border() if pinned is None else pinned | original.border()
             corrected, image = source.copy()
-            self._report = correct(corrected, original, bounds, pinned, workers, before, self._on_round)
+            self._report = correct(corrected, original, bounds, pinned, workers, before, self._on_iteration)
         return source.in_kind(image)
-
-    def _on_round(self, share: float) -> None:
-        self._iterations += 1
-        self._emit(sitk.sitkIterationEvent)
-        self._stage(0.1, 0.95)(share)
 
 
 def DisplacementFieldTopologyCorrection(

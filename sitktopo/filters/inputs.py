@@ -1,12 +1,16 @@
 """Checks of the bounds and masks that filters are given."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.adapters.objects import Image, values_on
+from sitktopo.adapters.objects import Image, raster_of, values_on
 from sitktopo.errors import InfeasibleError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.grid import Grid, coordinates
+from sitktopo.jacobian.regions import Limits, Raster
+from sitktopo.report import TopologyReport
 
 
 def bounds_on(grid: Grid, minimum: float | Image, maximum: float | Image) -> Bounds:
@@ -32,6 +36,22 @@ def bounds_on(grid: Grid, minimum: float | Image, maximum: float | Image) -> Bou
     return Bounds(lower, upper)
 
 
+def limits_of(minimum: float | Image, maximum: float | Image) -> Limits:
+    """Bounds for a transform, which has no grid that images must lie on."""
+    lower, upper = (
+        bound if isinstance(bound, float) else raster_of(bound, f"{name} Jacobian image")
+        for bound, name in ((minimum, "minimum"), (maximum, "maximum"))
+    )
+    grids = [side.grid for side in (lower, upper) if isinstance(side, Raster)]
+    bounds_on(grids[0] if grids else Grid((), (), (), ()), minimum, maximum)
+    return Limits(lower, upper)
+
+
+def region_of(mask: Image | None) -> Raster | None:
+    raster = None if mask is None else raster_of(mask, "mask")
+    return raster and replace(raster, values=raster.values != 0)
+
+
 def mask_on(field: Field, mask: Image | None, name: str) -> NDArray[np.bool_] | None:
     return None if mask is None else values_on(field.grid, mask, name) != 0
 
@@ -43,3 +63,19 @@ def refuse_undefined(field: Field, name: str) -> None:
             f"The {name} has {undefined.sum():,} nodes with no displacement (NaN, or ANTs' 3.4e38), first at voxel "
             f"{field.grid.index_of(int(undefined.argmax()))}. Crop it to where it is defined."
         )
+
+
+def refuse_uncertified_start(start: TopologyReport, deformable: bool) -> None:
+    """A constrained optimizer can only keep bounds that its start meets."""
+    if start.certified:
+        return
+    (low, high), (lower, upper) = start.jacobian_range, start.bounds
+    if deformable and high - low > 1e-6:
+        raise InputError(
+            f"The initial transform is not certified for {lower:g} < J < {upper:g}: its J ranges from {low:.4g} to "
+            f"{high:.4g}. Repair it first, with BSplineTopologyCorrectionFilter or `sitktopo correct`."
+        )
+    raise InputError(
+        f"The bounds exclude the start: it has J = {(low + high) / 2:.4g} everywhere, and they ask for "
+        f"{lower:g} < J < {upper:g}, or as their images say. Widen them, or give a start within them."
+    )

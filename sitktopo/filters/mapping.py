@@ -4,11 +4,12 @@ import warnings
 from typing import Any
 
 from sitktopo.adapters.objects import FieldInput, Image, toolkit_of
+from sitktopo.adapters.transforms import spline_of
 from sitktopo.correction.nearest import correct_in_place
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.filters.base import Filter, default_threads
-from sitktopo.filters.inputs import refuse_undefined
+from sitktopo.filters.inputs import bounds_on, refuse_undefined
 from sitktopo.filters.parameters import optional_image, parameter
 from sitktopo.grid import coordinates
 from sitktopo.jacobian.certificate import certify
@@ -85,6 +86,18 @@ def ComposeFields(outer: Any, inner: Any) -> Any:
             stacklevel=2,
         )
     return first.in_kind(image)
+
+
+def sampled_field(transform: Any, like: Image, minimum: float | Image, maximum: float | Image) -> Image:
+    """A B-spline as a field on an image's grid. That is interpolated linearly, so it needs a proof of its own."""
+    toolkit = toolkit_of(like)
+    grid = toolkit.grid(like)
+    image = toolkit.zero_field(grid)
+    field = Field(toolkit.array(image, writable=True), grid)
+    with Workers(default_threads()) as workers:
+        spline_of(transform).fill(field, workers)
+        correct_in_place(field, bounds_on(grid, minimum, maximum), workers)
+    return image
 
 
 def _refuse_unless_certified(field: Field, name: str, workers: Workers) -> None:

@@ -110,6 +110,12 @@ def number_from(least: float) -> Check[float]:
     return check
 
 
+def positive_number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)
+
+
 def one_of(*choices: Value) -> Check[Value]:
     def check(name: str, value: Any) -> Value:
         if value not in choices:
@@ -134,7 +140,44 @@ def widths(name: str, value: Any) -> float | Sequence[float]:
     return values * 3 if len(values) == 1 else values
 
 
+def per_axis(check: Check[Value]) -> Check[Any]:
+    """One value for all axes, or one each."""
+
+    def check_all(name: str, value: Any) -> tuple[Value, ...]:
+        if not 1 <= np.size(value) <= 3:
+            raise InputError(f"{name} must be one value, or one for each axis, not {value!r}.")
+        return tuple(check(name, each) for each in np.ravel(value).tolist())
+
+    return check_all
+
+
+def counts(least: int) -> Check[Any]:
+    """One for each level, from the coarsest to the finest. A single one stands for all."""
+
+    def check(name: str, value: Any) -> tuple[int, ...]:
+        if not np.size(value):
+            raise InputError(f"{name} must be a whole number, or one for each level, not {value!r}.")
+        return tuple(whole_number(least)(name, count) for count in np.ravel(value).tolist())
+
+    return check
+
+
+def optional(check: Check[Any]) -> Check[Any]:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def itk_metric(name: str, value: Any) -> Any:
+    if value is not None and not (hasattr(value, "GetMovingTransform") and hasattr(value, "GetCurrentValue")):
+        raise InputError(f"{name} must be one of itk's v4 image metrics, not a {type(value).__name__}.")
+    return value
+
+
 def transform_or_field(name: str, value: Any) -> Any:
     if value is not None and not is_image(value) and not toolkit_of(value).is_transform(value):
         raise InputError(f"{name} must be a transform, a displacement field or None, not a {type(value).__name__}.")
     return value
+
+
+def by_level(given: tuple[int, ...], levels: int) -> tuple[int, ...]:
+    """The finest `levels` counts. Further coarse levels repeat the first."""
+    return (given[:1] * levels + given)[-levels:]

@@ -7,10 +7,11 @@ from typing import Any
 
 import SimpleITK as sitk
 
-from sitktopo.adapters.objects import Image, toolkit_of
-from sitktopo.filters.mapping import FieldInversionFilter
+from sitktopo.adapters.objects import Image, is_image, toolkit_of
+from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
+from sitktopo.filters.mapping import FieldInversionFilter, sampled_field
 from sitktopo.filters.parameters import one_of
-from sitktopo.filters.registration import RegistrationFilter
+from sitktopo.filters.registration import FieldRegistrationFilter, RegistrationFilter
 from sitktopo.filters.scans import channels_of
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run
@@ -20,7 +21,7 @@ from sitktopo.registration.level import Problem
 from sitktopo.report import InversionReport, RegistrationReport
 
 
-class FluidRegistrationFilter(RegistrationFilter):
+class FluidRegistrationFilter(FieldRegistrationFilter):
     _method = "fluid"
 
     def __init__(self) -> None:
@@ -33,6 +34,7 @@ class FluidRegistrationFilter(RegistrationFilter):
 
 METHODS: dict[str, type[RegistrationFilter]] = {
     "fluid": FluidRegistrationFilter,
+    "bspline": BSplineTopologyRegistrationFilter,
     "spring": SpringDemonsRegistrationFilter,
 }
 
@@ -40,19 +42,29 @@ METHODS: dict[str, type[RegistrationFilter]] = {
 class RegistrationResult:
     """`field` lies on the fixed grid and maps into the moving image, the affine alignment included.
 
-    `transform` and `inverse` are `DisplacementFieldTransform`s, made when first asked for. All are certified.
+    `transform` is a `DisplacementFieldTransform`, or the "bspline" method's `BSplineTransform`. `inverse` is always
+    the former. Each is made when first asked for, and all are certified.
     """
 
-    def __init__(self, field: Image, report: RegistrationReport, moving: Image) -> None:
-        self.field, self.report, self._moving = field, report, moving
-        # sitk.DisplacementFieldTransform empties the image that it is given, so keep a second handle on the pixels.
-        self._field = sitk.Image(field) if isinstance(field, sitk.Image) else field
+    def __init__(self, result: Any, registration: RegistrationFilter, fixed: Image, moving: Image) -> None:
+        self.report: RegistrationReport = registration.GetReport()
+        self._bounds = registration.GetMinimumJacobian(), registration.GetMaximumJacobian()
+        self._result, self._fixed, self._moving = result, fixed, moving
+
+    @cached_property
+    def field(self) -> Image:
+        # sitk.DisplacementFieldTransform empties the image that it is given, so this is a second handle on the pixels.
+        return sitk.Image(self._field) if isinstance(self._field, sitk.Image) else self._field
+
+    @cached_property
+    def _field(self) -> Image:
+        return self._result if is_image(self._result) else sampled_field(self._result, self._fixed, *self._bounds)
 
     @cached_property
     def transform(self) -> Any:
         """Fixed to moving points: what resamples the moving image onto the fixed one."""
-        toolkit = toolkit_of(self._field)
-        return toolkit.transform(toolkit.copy(self._field))
+        toolkit = toolkit_of(self._result)
+        return toolkit.transform(toolkit.copy(self._result)) if is_image(self._result) else toolkit.clone(self._result)
 
     @property
     def inverse(self) -> Any:
@@ -90,13 +102,13 @@ def Register(
 ) -> RegistrationResult:
     """Align two scans as they come, affinely and then deformably, and certify the result.
 
-    method: "fluid" or "spring".
-    metric: "lncc" (fluid's default), "ssd" (spring's), "ncc", "ngf", or "mi" for different contrasts.
+    method: "fluid", "spring" or "bspline".
+    metric: "lncc" (the default), "ssd" (spring's default), "ncc", "ngf", or "mi" for different contrasts.
     fixed, moving: images, or lists of them as channels.
     initialTransform: a linear one is the affine stage's start; any other replaces that stage.
     """
     registration = registration_filter(method, metric, affine)
     registration.SetFixedMask(fixedMask).SetMovingMask(movingMask).SetChannelWeights(channelWeights)
     registration.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian)
-    field = registration.SetInitialTransform(initialTransform).Execute(fixed, moving)
-    return RegistrationResult(field, registration.GetReport(), channels_of(moving)[0])
+    result = registration.SetInitialTransform(initialTransform).Execute(fixed, moving)
+    return RegistrationResult(result, registration, channels_of(fixed)[0], channels_of(moving)[0])

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.adapters.objects import Image, toolkit_of
+from sitktopo.adapters.objects import Image, Toolkit, toolkit_of
 from sitktopo.correction.nearest import correct_in_place
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
@@ -30,8 +30,19 @@ from sitktopo.registration.frame import Frame, Matrix, Volume
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
-from sitktopo.report import RegistrationReport, fields_of
+from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
 from sitktopo.workers import Workers
+
+
+class Job(NamedTuple):
+    """One run's inputs, checked."""
+
+    fixed: ScanInput
+    moving: ScanInput
+    initial: Any
+    bounds: Bounds
+    toolkit: Toolkit
+    workers: Workers
 
 
 class RegistrationFilter(Filter[RegistrationReport]):
@@ -46,7 +57,6 @@ class RegistrationFilter(Filter[RegistrationReport]):
     SetChannelWeights, GetChannelWeights = parameter(weights("ChannelWeights", ()), weights)
     SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(False)
     SetAlignAffinely, GetAlignAffinely, AlignAffinelyOn, AlignAffinelyOff = flag(False)
-    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,7 +64,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
         self._intensity_unit = 1.0
 
     def StopRegistration(self) -> None:
-        """Stop after this iteration. `Execute` still returns a certified field on the fixed grid."""
+        """Stop after this iteration. `Execute` still returns a certified result."""
         self._run.stop_requested = True
 
     def GetStopConditionDescription(self) -> str:
@@ -76,8 +86,8 @@ class RegistrationFilter(Filter[RegistrationReport]):
         """The last step's RMS length, in voxels."""
         return self._run.step
 
-    def Execute(self, fixedImage: Any, movingImage: Any, initialDisplacementField: Any = None) -> Image:
-        """The certified float64 field on the fixed grid, with any initial or affine map included."""
+    def Execute(self, fixedImage: Any, movingImage: Any, initialDisplacementField: Any = None) -> Any:
+        """The certified map from fixed to moving points, with any initial or affine map included."""
         self._run = Run(self._on_iteration, lambda: self._emit(sitk.sitkMultiResolutionIterationEvent))
         with self._running() as workers:
             initial = self.GetInitialTransform()
@@ -86,18 +96,15 @@ class RegistrationFilter(Filter[RegistrationReport]):
                     raise InputError("Give an initial field or an initial transform, not both.")
                 initial = initialDisplacementField
             fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed")
-            toolkit = toolkit_of(channels_of(fixedImage)[0])
-            bounds = bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
-            problem = self._problem(fixed, ScanInput.of(movingImage, self.GetMovingMask(), "moving"), workers)
-            affine, start = split_initial(initial, fixed.grid, workers)
-            affine, displacement = self._register(replace(problem, affine=affine), start, initial is None, bounds)
-            del problem
-
-            image = toolkit.zero_field(fixed.grid)
-            field = Field(toolkit.array(image, writable=True), fixed.grid)
-            fill_field(workers, field, affine, displacement)
-            del displacement
-            correction = correct_in_place(field, bounds, workers, self._stage(0.9, 0.99))
+            job = Job(
+                fixed,
+                ScanInput.of(movingImage, self.GetMovingMask(), "moving"),
+                initial,
+                bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian()),
+                toolkit_of(channels_of(fixedImage)[0]),
+                workers,
+            )
+            result, correction = self._register(job)
             self._report = RegistrationReport(
                 **fields_of(correction),
                 method=self._method,
@@ -106,12 +113,13 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 iterations=self._run.iterations,
                 stop_reason=self._run.stop_reason,
             )
-        return image
+        return result
 
-    def _solve(self, problem: Problem, run: Run) -> Volume:
+    def _register(self, job: Job) -> tuple[Any, CorrectionReport]:
         raise NotImplementedError
 
-    def _problem(self, fixed: ScanInput, moving: ScanInput, workers: Workers) -> Problem:
+    def _problem(self, job: Job) -> Problem:
+        fixed, moving = job.fixed, job.moving
         if not fixed.grid.same_dimension_as(moving.grid):
             raise InputError(
                 f"The images differ in dimension: the fixed one has size {fixed.grid.size}, and the moving one "
@@ -127,44 +135,74 @@ class RegistrationFilter(Filter[RegistrationReport]):
         low, high = fixed.ranges[0]
         self._intensity_unit = high - low
         return Problem(
-            fixed.scan(), moving.scan(), np.eye(4), metric, tuple(share / sum(shares) for share in shares), workers
+            fixed.scan(), moving.scan(), np.eye(4), metric, tuple(share / sum(shares) for share in shares), job.workers
         )
 
-    def _register(self, problem: Problem, start: Volume | None, search: bool, bounds: Bounds) -> tuple[Matrix, Volume]:
-        frame, workers, run = problem.fixed.frame, problem.workers, self._run
-        # Only mutual information would move equal images, by the bias of its histogram.
-        if start is None and problem.is_solved():
-            run.stop_reason = "identical"
-            return problem.affine, frame.zeros(3)
-        if start is None and self.GetAlignAffinely():
+    def _aligned(self, problem: Problem, search: bool) -> Problem:
+        """After the affine stage, if there is one. Equal images end the run here."""
+        # Only mutual information would move them, by the bias of its histogram.
+        if problem.is_solved():
+            self._run.stop_reason = "identical"
+        elif self.GetAlignAffinely():
             from sitktopo.registration.affine import align
 
-            problem = replace(problem, affine=align(problem, search, self._stage(0, 0.1)))
-        affine = problem.affine
-        if start is not None:
-            problem = problem.warped_by(start)
+            return replace(problem, affine=align(problem, search, self._stage(0, 0.1)))
+        return problem
+
+    def _matched(self, problem: Problem) -> Problem:
         if not problem.overlaps():
             raise InputError(
                 "The images, or their masks, don't overlap in physical space. Check their origins and directions, "
                 "give an initial transform, or let them be aligned affinely."
             )
-        if problem.metric.direct:
-            problem = match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
+        if not problem.metric.direct:
+            return problem
+        return match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
+
+    def _on_iteration(self, share: float) -> None:
+        self._emit(sitk.sitkIterationEvent)
+        self._stage(0.1 * self.GetAlignAffinely(), 0.9)(share)
+
+
+class FieldRegistrationFilter(RegistrationFilter):
+    """A method whose result is a float64 field on the fixed grid, corrected at the end."""
+
+    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
+
+    def _solve(self, problem: Problem, run: Run) -> Volume:
+        raise NotImplementedError
+
+    def _register(self, job: Job) -> tuple[Image, CorrectionReport]:
+        affine, displacement = self._displace(job)
+        image = job.toolkit.zero_field(job.fixed.grid)
+        field = Field(job.toolkit.array(image, writable=True), job.fixed.grid)
+        fill_field(job.workers, field, affine, displacement)
+        del displacement
+        return image, correct_in_place(field, job.bounds, job.workers, self._stage(0.9, 0.99))
+
+    def _displace(self, job: Job) -> tuple[Matrix, Volume]:
+        problem, workers = self._problem(job), job.workers
+        affine, start = split_initial(job.initial, job.fixed.grid, workers)
+        problem, frame = replace(problem, affine=affine), problem.fixed.frame
+        if start is None:
+            problem = self._aligned(problem, search=job.initial is None)
+            affine = problem.affine
+        else:
+            problem = problem.warped_by(start)
+        if self._run.stop_reason == "identical":
+            return affine, frame.zeros(3)
         if self.GetCorrectBetweenLevels():
             # The bounds are on the whole map, and the solver's part comes before the affine one.
-            own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in bounds.widest))
+            own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in job.bounds.widest))
 
             def corrected(level: Frame, displacement: Volume) -> Volume:
                 field = as_field(level, displacement)
                 correct_in_place(field, own, workers)
                 return from_field(field)
 
-            run.between_levels = corrected
-        displacement = self._solve(problem, run)
+            self._run.between_levels = corrected
+        problem = self._matched(problem)
+        displacement = self._solve(problem, self._run)
         if start is not None:
             displacement = operators.compose(workers, start, displacement, frame.zeros(3))
         return affine, displacement
-
-    def _on_iteration(self, share: float) -> None:
-        self._emit(sitk.sitkIterationEvent)
-        self._stage(0.1 * self.GetAlignAffinely(), 0.9)(share)

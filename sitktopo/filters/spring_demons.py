@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sitktopo.filters.parameters import flag, number_from, one_of, parameter, whole_number, widths
-from sitktopo.filters.registration import RegistrationFilter
+from sitktopo.filters.registration import FieldRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.frame import Volume
 from sitktopo.registration.level import Problem
@@ -16,7 +16,7 @@ from sitktopo.registration.spring import SWEEP_WIDTH, SpringDemons
 _DEFAULT = SpringDemons()
 
 
-class SpringDemonsRegistrationFilter(RegistrationFilter):
+class SpringDemonsRegistrationFilter(FieldRegistrationFilter):
     """Demons whose field is smoothed by springs on the deformed mesh, then corrected and certified.
 
     It follows Lin, Ruan, Qiu and Guo, and stands in for `sitk.DiffeomorphicDemonsRegistrationFilter`.

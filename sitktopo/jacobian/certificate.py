@@ -1,20 +1,19 @@
 """The certificate: J of the linear interpolant, proved within bounds in every cell."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo import kernels
 from sitktopo.errors import InputError
-from sitktopo.field import Bounds, Field, exact_determinant
+from sitktopo.field import Bounds, Field
 from sitktopo.grid import coordinates
+from sitktopo.jacobian.witness import witness_in
 from sitktopo.report import TopologyReport, Witness
+from sitktopo.spline import Spline
 from sitktopo.workers import Workers, spans
 
 # A field counts as mirrored if J < 0 throughout this share of its cells. Even white noise stays far below.
@@ -118,25 +117,5 @@ def refuse_non_finite(field: Field, excused: NDArray[np.bool_] | None, mend: str
 
 
 def _witness(field: Field, bounds: Bounds, cell: int, place: list[float]) -> Witness:
-    """J jumps across a cell's faces, so the witness steps inside, as far as the violation allows."""
-    lower, upper = bounds.of_cell(field, cell)
-    for nudge in (2.0**-8, 2.0**-14, 2.0**-20, 2.0**-32, 0.0):
-        inside = [t + (0.5 - t) * nudge for t in place[: len(field.axes)]]
-        jacobian = _exact_jacobian(field, cell, inside)
-        if not lower <= jacobian <= upper:
-            break
-    index = field.grid_indices(field.indices(np.array([cell]))[0] + inside)
-    return Witness(tuple(field.grid.points(index).tolist()), tuple(index.tolist()), float(jacobian))
-
-
-def _exact_jacobian(field: Field, cell: int, place: list[float]) -> Fraction:
-    columns = [list(step) for step in field.exact_steps]
-    corners: Any = field.nodes[cell + field.corner_offsets].tolist()
-    for corner, vector in enumerate(corners):
-        sides = [corner >> axis & 1 for axis in range(len(place))]
-        shares = [Fraction(t) if side else 1 - Fraction(t) for t, side in zip(place, sides, strict=True)]
-        for axis, side in enumerate(sides):
-            slope = (2 * side - 1) * math.prod(shares[:axis] + shares[axis + 1 :])
-            for component, value in enumerate(vector):
-                columns[axis][component] += slope * Fraction(value)
-    return exact_determinant(columns) / exact_determinant(field.exact_steps)
+    corner = np.array(np.unravel_index(cell, field.shape)[::-1])
+    return witness_in(Spline(field, 1), corner, place, *bounds.of_cell(field, cell))

@@ -8,18 +8,24 @@ from sitktopo.field import Field
 from sitktopo.report import FoldCluster
 
 
+def cluster_labels(shape: tuple[int, ...], violating: NDArray[np.intp]) -> NDArray[np.uint32]:
+    """Clusters are numbered from 1, largest first. Cells that share a corner belong together."""
+    labels = np.zeros(shape, np.uint32)
+    if len(violating):
+        labels.flat[violating] = 1
+        found = ndimage.label(labels, np.ones((3, 3, 3)))[0].ravel()[violating] - 1
+        labels.flat[violating] = np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found] + 1
+    return labels
+
+
 def fold_clusters(
     field: Field, violating: NDArray[np.intp], lower_bounds: NDArray[np.float64]
 ) -> tuple[NDArray[np.uint32], tuple[FoldCluster, ...]]:
-    """A label for each cell, and the clusters, largest first. Cells that share a node belong together."""
-    labels = np.zeros(field.shape, np.uint32)
+    """A label for each cell, and the clusters, largest first."""
+    labels = cluster_labels(field.shape, violating)
     if not len(violating):
         return field.crop_to_cells(labels), ()
-    labels.flat[violating] = 1
-    found = ndimage.label(labels, np.ones((3, 3, 3)))[0].ravel()[violating] - 1
-    rank = np.argsort(np.argsort(-np.bincount(found), kind="stable"))[found]
-    labels.flat[violating] = rank + 1
-
+    rank = labels.ravel()[violating].astype(np.intp) - 1
     lowest = lower_bounds.ravel()[violating]
     order = np.lexsort((lowest, rank))
     sizes = np.bincount(rank)

@@ -31,20 +31,26 @@ if TYPE_CHECKING:
         convolution,
         forces,
         least_change,
+        linearisation,
         mapping,
         measures,
         resampling,
         similarity,
+        spline_descent,
+        splines,
     )
 else:
     certificate = _load("certificate")
     convolution = _load("convolution")
     forces = _load("forces")
     least_change = _load("least_change")
+    linearisation = _load("linearisation")
     mapping = _load("mapping")
     measures = _load("measures")
     resampling = _load("resampling")
     similarity = _load("similarity")
+    spline_descent = _load("spline_descent")
+    splines = _load("splines")
 
 __all__ = [
     "AVAILABLE_PATHS",
@@ -53,8 +59,11 @@ __all__ = [
     "convolution",
     "forces",
     "least_change",
+    "linearisation",
     "mapping",
     "measures",
     "resampling",
     "similarity",
+    "spline_descent",
+    "splines",
 ]

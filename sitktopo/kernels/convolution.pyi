@@ -12,3 +12,11 @@ def convolve(
     first_z: int,
     end_z: int,
 ) -> None: ...
+def apply_band(
+    source: NDArray[np.float32],
+    first: NDArray[np.intp],
+    weights: NDArray[np.float32],
+    out: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> None: ...

@@ -11,3 +11,12 @@ def sample(
     first_row: int,
     end_row: int,
 ) -> None: ...
+def sample_with_gradient(
+    source: NDArray[np.float32],
+    matrix: NDArray[np.float32],
+    displacement: NDArray[np.float32],
+    scales: NDArray[np.float32],
+    out: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> None: ...

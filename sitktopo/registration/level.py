@@ -82,15 +82,15 @@ class Force(NamedTuple):
 class Level:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.frame, self.workers = problem, problem.fixed.frame, problem.workers
-        self._metrics = [problem.metric(self.workers, self.frame, channel) for channel in problem.fixed.channels]
-        self._warped = self.frame.zeros(len(self._metrics) + 1)
+        self.metrics = [problem.metric(self.workers, self.frame, channel) for channel in problem.fixed.channels]
+        self.warped = self.frame.zeros(len(self.metrics) + 1)
         # With one channel the force can reuse what the metric has finished with.
-        self._scratch = self.frame.zeros(8 if len(self._metrics) == 1 else 12)
+        self.scratch = self.frame.zeros(8 if len(self.metrics) == 1 else 12)
 
     @property
     def spare(self) -> Volume:
         """Four volumes that are free from one `force` to the next."""
-        return self._scratch[:4]
+        return self.scratch[:4]
 
     def force(
         self,
@@ -103,13 +103,13 @@ class Level:
     ) -> Force:
         """Force over stiffness is at most `longest_step` voxels, however both are then smoothed."""
         problem = self.problem if affine is None else replace(self.problem, affine=affine)
-        warped = problem.warp(displacement, self._warped)
+        warped = problem.warp(displacement, self.warped)
         weight = problem.overlap(warped)
-        out = self._scratch[-4:]
+        out = self.scratch[-4:]
         cost = stiffness = 0.0
-        for channel, (metric, share) in enumerate(zip(self._metrics, problem.weights, strict=True)):
+        for channel, (metric, share) in enumerate(zip(self.metrics, problem.weights, strict=True)):
             image = warped.channels[channel]
-            result = metric.evaluate(image, weight, self._scratch[:8])
+            result = metric.evaluate(image, weight, self.scratch[:8])
             inputs = metric.fixed, image, result.derivative, result.curvature, result.curvature_scale
             settings = (
                 self.frame.relative_spacing,

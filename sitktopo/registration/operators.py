@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from sitktopo import kernels
 from sitktopo.registration.frame import Frame, Matrix, Volume
@@ -96,4 +96,33 @@ def convolve(workers: Workers, sources: Volume | Sequence[Volume], taps: list[Vo
         )
 
     workers.map(run, work)
+    return out
+
+
+class Band(NamedTuple):
+    """A banded matrix: row i holds `weights[i]` from column `first[i]` on."""
+
+    first: NDArray[np.intp]
+    weights: Volume
+
+    @classmethod
+    def of(cls, matrix: Any) -> Self:
+        """From one of SciPy's sparse matrices."""
+        entries = matrix.tocoo()
+        first = np.full(matrix.shape[0], matrix.shape[1], np.intp)
+        np.minimum.at(first, entries.row, entries.col)
+        width = int((entries.col - first[entries.row]).max()) + 1
+        first = np.minimum(first, matrix.shape[1] - width)
+        weights = np.zeros((len(first), width), np.float32)
+        weights[entries.row, entries.col - first[entries.row]] = entries.data
+        return cls(first, weights)
+
+
+def apply_band(workers: Workers, source: Volume, band: Band, axis: int, out: Volume | None = None) -> Volume:
+    """Multiply by the matrix along x (0), y or z."""
+    at = source.ndim - 1 - axis
+    before, after = source.shape[:at], source.shape[at + 1 :]
+    out = np.empty((*before, len(band.first), *after), np.float32) if out is None else out
+    rows, result = (each.reshape(math.prod(before), -1, math.prod(after)) for each in (source, out))
+    over_rows(workers, result.shape, kernels.convolution.apply_band, rows, *band, result)
     return out

@@ -1,0 +1,117 @@
+"""The caller's transforms as lists of parts, and splines as transforms of the caller's kind."""
+
+from typing import Any
+
+import numpy as np
+
+from sitktopo.adapters.objects import FieldInput, Toolkit, toolkit_of
+from sitktopo.errors import InputError
+from sitktopo.field import UNDEFINED_FROM, Field
+from sitktopo.grid import Grid
+from sitktopo.jacobian.composite import Composite
+from sitktopo.spline import ORDERS, Linear, Part, Spline
+
+DEEPEST_NESTING = 32
+
+
+def is_field(item: Any) -> bool:
+    """Whether it is anything but a transform of another kind."""
+    toolkit = toolkit_of(item)
+    return not toolkit.is_transform(item) or toolkit.transform_name(item) == "DisplacementFieldTransform"
+
+
+class TransformInput:
+    """A transform, taken apart. With `writable`, the parts are copies, from which `rebuilt` makes a new one."""
+
+    def __init__(self, transform: Any, writable: bool = False) -> None:
+        self.toolkit = toolkit_of(transform)
+        if not self.toolkit.is_transform(transform):
+            raise InputError(
+                f"Expected a SimpleITK or itk transform, not a {type(transform).__name__}. "
+                "For a displacement field, use DisplacementFieldTopologyCorrectionFilter."
+            )
+        self._transform, self._images = transform, {}
+        self.dimension = self.toolkit.transform_dimension(transform)
+        if self.dimension not in (2, 3):
+            raise InputError(f"Transforms must be 2-D or 3-D, and this one is {self.dimension}-D.")
+        self.leaves = leaves_of(self.toolkit, transform)
+        self.parts: list[Part] = []
+        for number, leaf in enumerate(self.leaves):
+            if is_field(leaf):
+                source = FieldInput(leaf)
+                field, self._images[number] = source.copy() if writable else (source.field, source)
+                self.parts.append(field)
+            else:
+                self.parts.append(_linear(self.toolkit, leaf) if leaf.IsLinear() else spline_of(leaf))
+        self.composite = Composite(self.parts, self.dimension)
+
+    def rebuilt(self) -> Any:
+        leaves = [
+            self.toolkit.transform(self._images[number]) if isinstance(part, Field) else self.toolkit.clone(leaf)
+            for number, (leaf, part) in enumerate(zip(self.leaves, self.parts, strict=True))
+        ]
+        for leaf, part in zip(leaves, self.parts, strict=True):
+            if isinstance(part, Spline):
+                self.toolkit.set_parameters(leaf, parameters_of(part))
+        if self.toolkit.transform_name(self._transform) != "CompositeTransform":
+            return leaves[0]
+        return self.toolkit.composite(leaves[::-1], self._transform)
+
+
+def leaves_of(toolkit: Toolkit, transform: Any, depth: int = 0) -> list[Any]:
+    """In the order in which they act on a point, which is the reverse of ITK's."""
+    if toolkit.transform_name(transform) != "CompositeTransform":
+        return [toolkit.concrete(transform)]
+    if depth == DEEPEST_NESTING:
+        raise InputError(f"The composite transform is nested over {DEEPEST_NESTING} deep. Flatten it.")
+    whole = toolkit.concrete(transform)
+    members = [whole.GetNthTransform(number) for number in reversed(range(whole.GetNumberOfTransforms()))]
+    return [leaf for member in members for leaf in leaves_of(toolkit, member, depth + 1)]
+
+
+def spline_of(transform: Any) -> Spline:
+    """A copy of a B-spline transform."""
+    toolkit = toolkit_of(transform)
+    name, count = toolkit.transform_name(transform), toolkit.transform_dimension(transform)
+    if name != "BSplineTransform":
+        raise InputError(
+            f"A {name} is not supported: only linear transforms, B-splines, displacement fields and their "
+            "composites are. Sample it on a grid with TransformToDisplacementField."
+        )
+    transform = toolkit.concrete(transform)
+    fixed = list(transform.GetFixedParameters())
+    size = tuple(round(n) for n in fixed[:count])
+    order = size[0] - int(transform.GetTransformDomainMeshSize()[0])
+    if order not in ORDERS:
+        raise InputError(f"A B-spline of order {order} is not supported. Use order 1, 2 or 3.")
+    grid = Grid(size, tuple(fixed[2 * count : 3 * count]), tuple(fixed[count : 2 * count]), tuple(fixed[3 * count :]))
+    parameters = toolkit.parameters(transform)
+    if min(size) <= order or len(parameters) != count * np.prod(size):
+        raise InputError("The B-spline has no patches or no coefficients. Give it a mesh size and parameters.")
+    spline = Spline(Field(np.ascontiguousarray(parameters.reshape(count, -1).T, float), grid), order)
+    bad = ~(np.abs(spline.nodes.nodes) < UNDEFINED_FROM).all(axis=1)
+    if bad.any():
+        raise InputError(
+            f"The B-spline holds NaN or infinity, first at control point {grid.index_of(int(bad.argmax()))}. "
+            "The optimizer that made it has diverged."
+        )
+    return spline
+
+
+def parameters_of(spline: Spline) -> np.ndarray:
+    return spline.nodes.nodes.T.flatten()
+
+
+def as_transform(toolkit: Toolkit, spline: Spline) -> Any:
+    grid = spline.nodes.grid
+    transform = toolkit.zero_spline(spline.order, [*grid.size, *grid.origin, *grid.spacing, *grid.direction])
+    toolkit.set_parameters(transform, parameters_of(spline))
+    return transform
+
+
+def _linear(toolkit: Toolkit, transform: Any) -> Linear:
+    count = toolkit.transform_dimension(transform)
+    linear = Linear(toolkit.matrix(transform), np.array(transform.TransformPoint([0.0] * count)))
+    if not (np.isfinite(linear.offset).all() and (np.abs(linear.matrix) < UNDEFINED_FROM).all()):
+        raise InputError("The linear transform holds NaN or infinity. The optimizer that made it has diverged.")
+    return linear

@@ -1,0 +1,201 @@
+"""A constrained optimizer for the B-spline of a registration that is already set up in itk or SimpleITK."""
+
+import math
+from typing import Any
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.objects import Image
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.sitk_method import SimpleItkMethod
+from sitktopo.adapters.transforms import as_transform
+from sitktopo.correction.admissible import Guard
+from sitktopo.correction.composite import correct_composite
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds
+from sitktopo.filters.base import IterativeFilter
+from sitktopo.filters.inputs import limits_of, refuse_uncertified_start
+from sitktopo.filters.parameters import (
+    counts,
+    itk_metric,
+    number_from,
+    number_or_image,
+    optional,
+    parameter,
+    whole_number,
+)
+from sitktopo.jacobian.composite import Composite
+from sitktopo.registration.coarse_to_fine import STOP_REASONS, StopReason
+from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
+from sitktopo.spline import Spline
+from sitktopo.workers import Workers
+
+# The fall of the metric is judged over this many steps.
+WINDOW = 5
+
+
+class BSplineTopologyConstrainedOptimizer(IterativeFilter[RegistrationReport]):
+    """Minimises ITK's own metrics over B-splines with MinimumJacobian < J < MaximumJacobian.
+
+    The bounds are on the B-spline alone, whatever initial transforms go with it.
+
+    With itk, `SetMetric` and `StartOptimization` stand in for a v4 optimizer's, and `Execute` takes a metric or an
+    `ImageRegistrationMethodv4`. As in ITK, their B-spline is changed in place. Every accepted iterate is certified.
+    NumberOfIterations: on each level.
+
+    With SimpleITK, `Execute(method, fixed, moving[, bspline])` alternates the method's own optimizer with
+    projections, at most NumberOfProjections of them. Only what comes out of a projection is certified.
+    MeshScaleFactors: in place of those of `SetInitialTransformAsBSpline`, which SimpleITK doesn't reveal.
+
+    ConvergenceTolerance: stop once the metric falls by less than this share of its whole fall so far.
+    """
+
+    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
+    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
+    SetMetric, GetMetric = parameter(None, itk_metric)
+    SetNumberOfIterations, GetNumberOfIterations = parameter(100, whole_number(0))
+    SetNumberOfProjections, GetNumberOfProjections = parameter(5, whole_number(1))
+    SetMeshScaleFactors, GetMeshScaleFactors = parameter(None, optional(counts(1)))
+    SetConvergenceTolerance, GetConvergenceTolerance = parameter(1e-4, number_from(0))
+
+    _value = math.nan
+    _stop_reason: StopReason = "iterations"
+
+    def GetValue(self) -> float:
+        """The metric at the last certified iterate."""
+        return self._value
+
+    def GetStopConditionDescription(self) -> str:
+        return STOP_REASONS[self._stop_reason]
+
+    def StopOptimization(self) -> None:
+        """Stop after this iteration, with its certified result."""
+        self._stop_reason = "stopped"
+
+    def StartOptimization(self) -> None:
+        """Optimize the B-spline of the itk metric given to `SetMetric`."""
+        if self.GetMetric() is None:
+            raise InputError("The optimizer has no metric. Call SetMetric with one of itk's v4 image metrics.")
+        self.Execute(self.GetMetric())
+
+    def Execute(
+        self, registration: Any, fixedImage: Image = None, movingImage: Image = None, transform: Any = None
+    ) -> Any:
+        """The certified B-spline. Without `transform`, a SimpleITK method starts from its initial transform."""
+        self._value, self._stop_reason = math.nan, "iterations"
+        with self._running() as workers:
+            if isinstance(registration, sitk.ImageRegistrationMethod):
+                result, report = self._alternate(
+                    SimpleItkMethod(registration, fixedImage, movingImage, transform), workers
+                )
+                metric = "SimpleITK"
+            elif any(each is not None for each in (fixedImage, movingImage, transform)):
+                raise InputError("Only a sitk.ImageRegistrationMethod takes images here. itk's objects hold their own.")
+            else:
+                result, report, metric = self._drive_itk(registration, workers)
+            self._report = RegistrationReport(
+                **fields_of(report),
+                method="constrained optimizer",
+                metric=metric,
+                metric_value=self._value,
+                iterations=self._iterations,
+                stop_reason=self._stop_reason,
+            )
+        return result
+
+    def _drive_itk(self, registration: Any, workers: Workers) -> tuple[Any, CorrectionReport, str]:
+        is_method = hasattr(registration, "GetModifiableOptimizer")
+        if not is_method:
+            itk_metric("The argument, unless it is a registration method,", registration or "")
+        from sitktopo.adapters.itk_metric import ItkMetric, run_levels
+
+        levels = registration.GetNumberOfLevels() if is_method else 1
+        results: list[tuple[Any, CorrectionReport, str]] = []
+
+        def optimize(metric: Any) -> None:
+            problem = ItkMetric(metric)
+            if not is_method:
+                problem.initialize()
+            self._emit(sitk.sitkMultiResolutionIterationEvent)
+            try:
+                # Between levels ITK may have refitted the spline to another grid.
+                if results:
+                    self._project(problem.spline, workers)
+                    problem.accept()
+                self._descend(problem, workers, len(results), levels)
+                results.append((problem.transform, self._project(problem.spline, workers), metric.GetNameOfClass()))
+                problem.accept()
+            finally:
+                problem.restore()
+
+        if is_method:
+            run_levels(registration, optimize)
+        else:
+            optimize(registration)
+        return results[-1]
+
+    def _descend(self, problem: Any, workers: Workers, level: int, levels: int) -> None:
+        from sitktopo.registration.guarded_descent import descend
+
+        guard = Guard(problem.spline, self._refuse_bad_start(problem.spline, workers), workers)
+        values, count = [problem.evaluate()[0]], self.GetNumberOfIterations()
+        if values[0] == math.inf:
+            raise InputError("The metric has no value at the start: the images, or their masks, don't overlap.")
+        self._value = values[0]
+        if self._stop_reason == "stopped":
+            return
+        self._stop_reason = "iterations"
+        for done, value in zip(range(1, count + 1), descend(guard, problem.evaluate), strict=False):
+            problem.accept()
+            values.append(value)
+            self._value = value
+            self._on_iteration((level + done / count) / levels)
+            if self._stop_reason == "stopped" or self._has_converged(values, WINDOW):
+                break
+        if self._stop_reason == "iterations" and len(values) <= count:
+            self._stop_reason = "converged"
+
+    def _alternate(self, method: SimpleItkMethod, workers: Workers) -> tuple[sitk.Transform, CorrectionReport]:
+        self._refuse_bad_start(method.start, workers)
+        values, count = [method.evaluate(method.start)], self.GetNumberOfProjections()
+        best = method.run(method.start, self.GetMeshScaleFactors() or ())
+        report = self._project(best, workers)
+        while True:
+            self._value = method.evaluate(best)
+            values.append(self._value)
+            self._on_iteration(len(values) / (count + 1))
+            if self._stop_reason == "stopped" or len(values) > count:
+                break
+            finished = report.before.certified or self._has_converged(values, 1)
+            found = None if finished else self._search_line(method, best, workers)
+            if found is None:
+                self._stop_reason = "converged"
+                break
+            best, report = found
+        return as_transform(SimpleItk(), best), report
+
+    def _search_line(
+        self, method: SimpleItkMethod, start: Spline, workers: Workers
+    ) -> tuple[Spline, CorrectionReport] | None:
+        """Run the method again, and take the first projection on the way back from there that lowers the metric."""
+        goal = method.run(start)
+        for share in (1, 0.5, 0.2):
+            trial = goal.copy()
+            trial.nodes.vectors[...] += (1 - share) * (start.nodes.vectors - goal.nodes.vectors)
+            report = self._project(trial, workers)
+            if method.evaluate(trial) < self._value:
+                return trial, report
+        return None
+
+    def _refuse_bad_start(self, spline: Spline, workers: Workers) -> Bounds:
+        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        refuse_uncertified_start(Composite([spline], spline.nodes.grid.dimension).certify(limits, workers), True)
+        return limits.on(spline)
+
+    def _project(self, spline: Spline, workers: Workers) -> CorrectionReport:
+        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        return correct_composite(Composite([spline], spline.nodes.grid.dimension), limits, workers, lambda _: None)
+
+    def _has_converged(self, values: list[float], window: int) -> bool:
+        recent = values[-1 - window] - values[-1] if len(values) > window else math.inf
+        return recent < self.GetConvergenceTolerance() * (values[0] - values[-1])

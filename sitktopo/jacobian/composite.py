@@ -1,0 +1,244 @@
+"""The certificate of any transform. J is the product of its parts' Jacobians, each at the point that it is given.
+
+The domain is the points that every field and spline among the parts receives within its own domain.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds, Field
+from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify, refuse_non_finite
+from sitktopo.jacobian.patches import certify_spline
+from sitktopo.jacobian.regions import Limits, Raster
+from sitktopo.report import PartRange, TopologyReport, Witness
+from sitktopo.spline import Array, Linear, Part, Spline, as_spline
+from sitktopo.workers import Workers
+
+Range = tuple[float, float]
+# A witness is looked for at about this many places in each part.
+SAMPLES = 200_000
+
+
+def certify_part(
+    part: Spline | Field,
+    bounds: Bounds,
+    workers: Workers,
+    mask: NDArray[np.bool_] | None = None,
+    lower_bounds: Array | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Certificate:
+    if isinstance(part, Spline):
+        return certify_spline(part, bounds, workers, mask, lower_bounds, progress)
+    certificate = certify(part, bounds, workers, mask, lower_bounds, progress)
+    if certificate.report.undefined_cells:
+        refuse_non_finite(part, None if mask is None else ~mask, "Replace it, or mask it out.")
+    return certificate
+
+
+def judged_region(part: Spline | Field, mask: Raster | None) -> NDArray[np.bool_] | None:
+    region = None if mask is None else mask.on(part, np.maximum, outside=False)
+    if region is not None and not region.any():
+        raise InputError(
+            "The mask is empty, or lies outside the transform, so there is nothing to judge. "
+            "Mark the region with nonzero voxels."
+        )
+    return region
+
+
+class Composite:
+    def __init__(self, parts: Sequence[Part], dimension: int) -> None:
+        self.parts, self.dimension = list(parts), dimension
+        self.deformable = [part for part in parts if not isinstance(part, Linear)]
+        self.linear_jacobian = math.prod((p.jacobian for p in parts if isinstance(p, Linear)), start=Fraction(1))
+        first = self.parts.index(self.deformable[0]) if self.deformable else len(self.parts)
+        # What acts before the first deformable part.
+        self.lead_in = reduce(
+            lambda inner, outer: outer.after(inner),
+            [part for part in self.parts[:first] if isinstance(part, Linear)],
+            Linear(np.eye(dimension), np.zeros(dimension)),
+        )
+
+    def own_bounds(self, part: Spline | Field, limits: Limits) -> Bounds:
+        """What the only deformable part must meet, given that the linear ones keep the orientation."""
+        return limits.carried(self.lead_in).on(part).divided(self.linear_jacobian)
+
+    def certify(
+        self,
+        limits: Limits,
+        workers: Workers,
+        mask: Raster | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> TopologyReport:
+        if not self.deformable:
+            return self._certify_linear(limits, mask)
+        region = judged_region(self.deformable[0], mask and mask.carried(self.lead_in))
+        if len(self.deformable) > 1 or self.linear_jacobian <= 0:
+            return self._certify_product(limits, workers, region)
+        part = self.deformable[0]
+        own = certify_part(part, self.own_bounds(part, limits), workers, region, None, progress).report
+        witness = own.witness and replace(
+            own.witness,
+            point=tuple(self.lead_in.undo(np.array(own.witness.point)).tolist()),
+            jacobian=own.witness.jacobian * float(self.linear_jacobian),
+        )
+        return replace(self._with_ranges(own, [own], limits), witness=witness)
+
+    def _certify_linear(self, limits: Limits, mask: Raster | None) -> TopologyReport:
+        jacobian, (lower, upper) = self.linear_jacobian, limits.strictest
+        point = np.zeros(self.dimension)
+        rasters = [(s, side) for s, side in zip((1, -1), (limits.lower, limits.upper), strict=True)]
+        violated, inside = False, True
+        for sign, side in rasters:
+            bound = lower if sign > 0 else upper
+            if isinstance(side, Raster):
+                counted = True if mask is None or not mask.grid.matches(side.grid) else mask.values
+                node = int(np.where(counted, sign * side.values, -np.inf).argmax())
+                bound = float(side.values.flat[node])
+            inside = inside and sign * jacobian > sign * bound
+            if sign * jacobian < sign * bound:
+                violated = True
+                point = side.grid.points(side.grid.index_of(node)) if isinstance(side, Raster) else point
+        report = TopologyReport(
+            verdict="violated" if violated else "certified" if inside else "undecided",
+            jacobian_range=_outward(jacobian, jacobian),
+            bounds=limits.widest,
+            judged_cells=1,
+            violating_cells=int(violated),
+            undecided_cells=int(not violated and not inside),
+            undefined_cells=0,
+            undefined_nodes=0,
+            witness=Witness(tuple(point.tolist()), (), float(jacobian)) if violated else None,
+            warnings=("The transform mirrors space. Check the signs of its matrix.",) * (jacobian < 0),
+        )
+        return self._with_ranges(report, [], limits)
+
+    def _certify_product(self, limits: Limits, workers: Workers, region: NDArray[np.bool_] | None) -> TopologyReport:
+        bounds = Bounds.uniform(*limits.strictest)
+        bounds = bounds.divided(self.linear_jacobian) if self.linear_jacobian > 0 else Bounds.uniform(0)
+        certificates = [
+            certify_part(part, bounds, workers, None if number else region)
+            for number, part in enumerate(self.deformable)
+        ]
+        reports = [certificate.report for certificate in certificates]
+        totals: dict[str, Any] = {
+            name: sum(getattr(report, name) for report in reports)
+            for name in ("judged_cells", "undefined_cells", "undefined_nodes")
+        }
+        warnings = {warning: None for report in reports for warning in report.warnings if warning != MIRRORED}
+        report = self._with_ranges(replace(reports[0], **totals), reports, limits)
+        low, high = report.jacobian_range
+        if limits.strictest[0] < low and high < limits.strictest[1]:
+            verdict, witness, violating, undecided = "certified", None, 0, 0
+        else:
+            witness, violating = self._find_witness(certificates, limits.widest, region, workers)
+            verdict = "violated" if witness else "undecided"
+            undecided = 0 if witness else max(sum(len(certificate.failing) for certificate in certificates), 1)
+            if not witness:
+                warnings["The parts' ranges of J don't prove the bounds, and no point was found to break them."] = None
+        return replace(
+            report,
+            verdict=verdict,  # type: ignore[arg-type]
+            witness=witness,
+            violating_cells=violating,
+            undecided_cells=undecided,
+            warnings=tuple(warnings),
+        )
+
+    def _with_ranges(self, report: TopologyReport, own: list[TopologyReport], limits: Limits) -> TopologyReport:
+        if len(self.parts) <= 1:
+            return replace(report, bounds=limits.widest)
+        remaining = iter(own)
+        parts = tuple(
+            PartRange("linear", _outward(part.jacobian, part.jacobian))
+            if isinstance(part, Linear)
+            else PartRange("B-spline" if isinstance(part, Spline) else "field", next(remaining).jacobian_range)
+            for part in self.parts
+        )
+        ends = [self.linear_jacobian]
+        for each in own:
+            ends = [end * Fraction(factor) for end in (min(ends), max(ends)) for factor in each.jacobian_range]
+        return replace(report, bounds=limits.widest, parts=parts, jacobian_range=_outward(min(ends), max(ends)))
+
+    def _find_witness(
+        self, certificates: list[Certificate], bounds: Range, region: NDArray[np.bool_] | None, workers: Workers
+    ) -> tuple[Witness | None, int]:
+        """The worst of the points tried, and how many of the first deformable part's cells hold one that fails."""
+        points = np.concatenate(
+            [
+                self._pull_back(_suspects(part, certificate), self.parts[: self.parts.index(part)], workers)
+                for part, certificate in zip(self.deformable, certificates, strict=True)
+            ]
+        )
+        first = as_spline(self.deformable[0])
+        places = first.places(self.lead_in.apply(points))
+        cells = tuple(np.nan_to_num(places[:, ::-1]).clip(0, np.array(first.patch_shape) - 1).astype(int).T)
+        jacobians = self._jacobians(points, workers)
+        # The slack covers the rounding of J, and of the points on their way.
+        excess = np.maximum(bounds[0] - jacobians, jacobians - bounds[1]) - 1e-7 * (1 + np.abs(jacobians))
+        fails = excess > 0
+        if region is not None:
+            by_cell = region if first is self.deformable[0] else first.nodes.over_corners(region, np.logical_or)
+            fails &= by_cell[cells]
+        if not fails.any():
+            return None, 0
+        worst = int(np.where(fails, excess, 0).argmax())
+        index = tuple(first.indices(places[worst]).tolist())
+        count = len(np.unique(np.ravel_multi_index(cells, first.patch_shape)[fails]))
+        return Witness(tuple(points[worst].tolist()), index, float(jacobians[worst])), count
+
+    def _jacobians(self, points: Array, workers: Workers) -> Array:
+        """NaN outside the domain."""
+        jacobians = np.full(len(points), float(self.linear_jacobian))
+        for part in self.parts:
+            if isinstance(part, Linear):
+                points = part.apply(points)
+                continue
+            spline = as_spline(part)
+            places = spline.places(points)
+            samples = spline.sample(places, workers)
+            jacobians *= np.where(spline.contains(places), samples.jacobians, np.nan)
+            points = points + samples.moves[:, : self.dimension]
+        return jacobians
+
+    def _pull_back(self, points: Array, parts: list[Part], workers: Workers) -> Array:
+        """Points that these parts send there, or wherever Newton's method ends: they are only candidates."""
+        for part in reversed(parts):
+            if isinstance(part, Linear):
+                points = part.undo(points)
+                continue
+            spline = as_spline(part)
+            places = spline.places(points).clip(0, spline.extent)
+            for _ in range(12):
+                moves, by_column, jacobians = spline.sample(places, workers)
+                left = points - spline.points(places) - moves[:, : self.dimension]
+                step = np.einsum("nac,nc->na", by_column[..., : self.dimension], left)
+                step = np.nan_to_num(step / np.maximum(jacobians, 0.01)[:, None])
+                places = (places + step.clip(-2, 2)).clip(0, spline.extent)
+            points = spline.points(places)
+        return points
+
+
+def _suspects(part: Spline | Field, certificate: Certificate) -> Array:
+    """Points all over a part, more in the cells that fail by themselves, and its own witness."""
+    spline, generator = as_spline(part), np.random.default_rng(0)
+    places = generator.random((min(SAMPLES, 64 * spline.patch_count), 3)) * spline.extent
+    if len(certificate.failing):
+        cells = generator.choice(certificate.failing, min(SAMPLES, 256 * len(certificate.failing)))
+        shape = part.shape if isinstance(part, Field) else part.patch_shape
+        corners = np.stack(np.unravel_index(cells, shape)[::-1], axis=-1)
+        places = np.concatenate([places, corners + generator.random(corners.shape)])
+    witness = certificate.report.witness
+    return np.concatenate([spline.points(places), [witness.point]]) if witness else spline.points(places)
+
+
+def _outward(low: Fraction, high: Fraction) -> Range:
+    down, up = float(low), float(high)
+    return math.nextafter(down, -math.inf) if down > low else down, math.nextafter(up, math.inf) if up < high else up

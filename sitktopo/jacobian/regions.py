@@ -1,0 +1,86 @@
+"""Masks and bounds given as images, brought onto a field's nodes or a spline's patches."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds, Field
+from sitktopo.grid import Grid
+from sitktopo.spline import Linear, Spline
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """A scalar image. `values` has the grid's layout."""
+
+    values: NDArray[Any]
+    grid: Grid
+    name: str
+
+    def carried(self, linear: Linear) -> "Raster":
+        return Raster(self.values, linear.carry(self.grid), self.name)
+
+    def on(self, part: Spline | Field, combine: np.ufunc, outside: float | None = None) -> NDArray[Any]:
+        """A field needs it on its own grid. A patch combines the voxels that meet its bounding box.
+
+        A patch that meets none takes `outside`, or without it the nearest voxels.
+        """
+        if isinstance(part, Field):
+            refuse_other_grid(part.grid, self.grid, self.name, "field")
+            return self.values
+        if self.grid.dimension != part.nodes.grid.dimension:
+            raise InputError(f"The {self.name} is {self.grid.dimension}-D, unlike the transform.")
+        to_index = np.linalg.inv(self.grid.matrix)
+        centres = part.points(part.corners(np.arange(part.patch_count)) + 0.5)
+        centres = np.einsum("ac,nc->na", to_index, centres - self.grid.origin)
+        reach = np.abs(to_index @ part.nodes.grid.matrix).sum(axis=1) / 2 + 0.5 - 1e-6
+        size = np.array(self.grid.size)
+        first, last = np.ceil(centres - reach), np.floor(centres + reach)
+        boxes = np.stack([first, last], axis=-1).clip(0, size[:, None] - 1).astype(int)[:, ::-1].tolist()
+        values = self.values.reshape(self.grid.shape)
+        result = np.array([combine.reduce(values[tuple(slice(a, b + 1) for a, b in box)], None) for box in boxes])
+        if outside is not None:
+            result[((last < 0) | (first >= size)).any(axis=1)] = outside
+        return result.reshape(part.patch_shape)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on J as the user gives them: numbers, or images in fixed space."""
+
+    lower: float | Raster
+    upper: float | Raster
+
+    @property
+    def widest(self) -> tuple[float, float]:
+        return float(np.min(_values(self.lower))), float(np.max(_values(self.upper)))
+
+    @property
+    def strictest(self) -> tuple[float, float]:
+        return float(np.max(_values(self.lower))), float(np.min(_values(self.upper)))
+
+    def carried(self, linear: Linear) -> "Limits":
+        lower, upper = (side.carried(linear) if isinstance(side, Raster) else side for side in (self.lower, self.upper))
+        return Limits(lower, upper)
+
+    def on(self, part: Spline | Field) -> Bounds:
+        lower, upper = (
+            np.ascontiguousarray(side.on(part, strictest) if isinstance(side, Raster) else [side], float)
+            for side, strictest in ((self.lower, np.maximum), (self.upper, np.minimum))
+        )
+        return Bounds(lower, upper)
+
+
+def refuse_other_grid(wanted: Grid, own: Grid, name: str, owner: str) -> None:
+    if not wanted.matches(own):
+        raise InputError(
+            f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"
+            f"  {owner}: {wanted}\n  {name}: {own}"
+        )
+
+
+def _values(side: float | Raster) -> Any:
+    return side.values if isinstance(side, Raster) else side

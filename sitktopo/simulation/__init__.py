@@ -1,0 +1,1 @@
+"""Deformations that are made to order."""
