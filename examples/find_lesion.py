@@ -34,9 +34,8 @@ sampler.SetReferenceImage(ill)
 jacobian = sitk.GetArrayFromImage(topo.JacobianDeterminant(sampler.Execute(spline)))
 blobs = sitk.RelabelComponent(sitk.ConnectedComponent(sitk.GetImageFromArray((jacobian < 0.05).astype(np.uint8))))
 found = sitk.GetArrayFromImage(blobs) == 1
-print(
-    f"Dice of the largest region with J < 0.05 and the lesion: {2 * (found & lesion).sum() / (found.sum() + lesion.sum()):.2f}"
-)
+dice = 2 * (found & lesion).sum() / (found.sum() + lesion.sum())
+print(f"Dice of the largest region with J < 0.05 and the lesion: {dice:.2f}")
 
 figure, plane = Figure(figsize=(11, 4), layout="constrained"), centre[:-2]
 scan, logarithm, result = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
