@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+from scipy.io import loadmat
 
 BRAIN_PAIRS = (1, 3, 5, 7, 9)
 
@@ -58,6 +59,40 @@ def lung_pair(data):
     scans = [sitk.ReadImage(data / f"lung/3DCT_lung_{n}.mha", sitk.sitkFloat32) for n in ("baseline", "followup")]
     files = [data / f"lung/CT_3D_lung_{side}_point_set_corrected.txt" for side in ("fixed", "moving")]
     return *scans, *(np.loadtxt(path, skiprows=2) for path in files)
+
+
+def fair_brains(data, shrink=1):
+    """FAIR's 3-D pair, fixed first, on its domain of 20 x 10 x 20."""
+    stored = loadmat(data / "fair/brain3D.mat")
+    images = [sitk.GetImageFromArray(stored[name].T.astype(np.float32)) for name in ("dataR", "dataT")]
+    for image in images:
+        image.SetSpacing([20 / 128] * 3)
+    return [sitk.BinShrink(image, [shrink] * 3) for image in images]
+
+
+def fair_pictures(data, fixed, moving):
+    return [sitk.ReadImage(data / f"fair/{name}.jpg", sitk.sitkFloat32) for name in (fixed, moving)]
+
+
+def bowl_and_ball(side):
+    """The disc and the C in 3-D: a ball with a deep round pit, and a smaller ball."""
+    x, y, z = ((np.indices((side,) * 3) + 0.5) / side - 0.5)[::-1]
+    radius = np.sqrt(x * x + y * y + z * z)
+    bowl = (radius < 0.34) & (radius > 0.17) & ~((x > 0) & (np.hypot(y, z) < 0.12))
+    return [sitk.GetImageFromArray(100 * shape.astype(np.float32)) for shape in (bowl, radius < 0.26)]
+
+
+def relative_ssd(fixed, moving, transform):
+    """The Beltrami paper's Re_SSD."""
+    after, before = (sitk.GetArrayFromImage(each - fixed) for each in (sitk.Resample(moving, fixed, transform), moving))
+    return float(np.sum(after.astype(float) ** 2) / np.sum(before.astype(float) ** 2))
+
+
+def shape_dice(fixed, moving, transform):
+    """Of what is above half the fixed image's maximum."""
+    a, b = (sitk.GetArrayFromImage(each) for each in (fixed, sitk.Resample(moving, fixed, transform)))
+    a, b = a > a.max() / 2, b > a.max() / 2
+    return float(2 * (a & b).sum() / (a.sum() + b.sum()))
 
 
 def hollow_cube(side):

@@ -92,6 +92,25 @@ static inline floats positive_s(floats a) {
 #  define float_of(a) ((float)(a))
 #endif
 
+#if defined(__GNUC__)
+#  define prefetch __builtin_prefetch
+#else
+#  define prefetch(address)
+#endif
+
+/* Subnormal numbers cost x86 a hundredfold. Between these calls they count as zero; never around a proof. */
+#ifdef X86
+static inline unsigned flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040);
+    return mode;
+}
+#  define restore_subnormals _mm_setcsr
+#else
+#  define flush_subnormals() 0
+#  define restore_subnormals(mode)
+#endif
+
 /* rough_inverse_root_s is good to 12 bits. */
 #ifdef X86
 #  define sqrt_s X86(sqrt_ps)

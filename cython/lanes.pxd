@@ -21,6 +21,10 @@ cdef extern from "lanes.h" nogil:
     floats rough_inverse_root_s(floats)
     floats lane_numbers()
 
+    void prefetch(const float*)
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned)
+
     ints splat_i(int)
     ints truncate_s(floats)
     floats float_of(ints)

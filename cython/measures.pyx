@@ -117,8 +117,28 @@ cdef void load_padded_row(const Lattice* f, Py_ssize_t y, Py_ssize_t z, double* 
         row[x + last + 1] = 2 * row[x + last] - row[x + last - 1]
 
 
-def node_measures(field, double[:, ::1] central, double[:, ::1] inverted, Py_ssize_t first_row):
-    """For some rows of nodes, J by central differences and, unless None, the non-diffeomorphic volume."""
+cdef inline doubles squared_norm(doubles* spans, const double[:, :, ::1] frames) noexcept nogil:
+    """Of frames[0] S frames[1], where the columns of S are the spans."""
+    cdef doubles[3] turned
+    cdef doubles entry, total = splat_d(0)
+    cdef int row, n
+    for row in range(3):
+        for n in range(3):
+            turned[n] = (splat_d(frames[0, row, 0]) * spans[3 * n] + splat_d(frames[0, row, 1]) * spans[3 * n + 1]
+                         + splat_d(frames[0, row, 2]) * spans[3 * n + 2])
+        for n in range(3):
+            entry = (turned[0] * splat_d(frames[1, 0, n]) + turned[1] * splat_d(frames[1, 1, n])
+                     + turned[2] * splat_d(frames[1, 2, n]))
+            total = total + entry * entry
+    return total
+
+
+def node_measures(field, double[:, ::1] central, double[:, ::1] second, const double[:, :, ::1] frames,
+                  Py_ssize_t first_row):
+    """For some rows of nodes, J by central differences, and a second measure unless that is None.
+
+    It is the non-diffeomorphic volume, or with `frames` the squared norm of the map's gradient.
+    """
     cdef Lattice f = lattice_of(field)
     cdef Neighbourhood h
     cdef Py_ssize_t row, x, y, z
@@ -127,7 +147,7 @@ def node_measures(field, double[:, ::1] central, double[:, ::1] inverted, Py_ssi
     cdef doubles[18] chords
     cdef doubles[9] spans
     cdef doubles scale = splat_d(f.inverse_volume)
-    cdef bint wants_volume = inverted is not None
+    cdef bint wants_second = second is not None, wants_norm = frames is not None
     cdef int n
     with nogil:
         for n in range(9):
@@ -149,10 +169,12 @@ def node_measures(field, double[:, ::1] central, double[:, ::1] inverted, Py_ssi
                     spans[n] = chords[6 * (n // 3) + 3 + n % 3] - chords[6 * (n // 3) + n % 3]
                 store_d(&scratch[10, x * DOUBLE_LANES],
                         determinant(spans, spans + 3, spans + 6) * scale * splat_d(0.125))
-                if wants_volume:
+                if wants_norm:
+                    store_d(&scratch[11, x * DOUBLE_LANES], squared_norm(spans, frames) * splat_d(0.25))
+                elif wants_second:
                     store_d(&scratch[11, x * DOUBLE_LANES],
                             inverted_volume(&h, x * DOUBLE_LANES, chords, scale, f.size[2] == 1))
             for x in range(f.size[0]):
                 central[row, x] = scratch[10, x]
-                if wants_volume:
-                    inverted[row, x] = scratch[11, x]
+                if wants_second:
+                    second[row, x] = scratch[11, x]

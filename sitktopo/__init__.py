@@ -2,6 +2,7 @@
 
 from sitktopo.adapters.reading import ReadField
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
+from sitktopo.filters.beltrami import BeltramiCoefficient, BeltramiRegistrationFilter
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
 from sitktopo.filters.bspline_optimizer import BSplineTopologyConstrainedOptimizer
 from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
@@ -22,6 +23,8 @@ __all__ = [
     "BSplineTopologyConstrainedOptimizer",
     "BSplineTopologyCorrectionFilter",
     "BSplineTopologyRegistrationFilter",
+    "BeltramiCoefficient",
+    "BeltramiRegistrationFilter",
     "CertifyTopology",
     "ComposeFields",
     "CorrectionError",

@@ -48,6 +48,11 @@ class Grid:
         """The physical positions of continuous indices, given along the last axis."""
         return np.asarray(indices, float) @ self.matrix.T + self.origin
 
+    def holds(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether each point lies within the voxels."""
+        indices = np.linalg.solve(self.matrix, (points - self.origin).T).T
+        return np.asarray(((indices >= -0.5) & (indices < np.array(self.size) - 0.5)).all(axis=-1))
+
     def index_of(self, node: int) -> tuple[int, ...]:
         """The index, x first, of a position in a flattened array."""
         return tuple(int(i) for i in np.unravel_index(node, self.shape)[::-1])

@@ -99,6 +99,16 @@ class Spline:
         )
         return result
 
+    def preimages(self, points: Array, workers: Workers) -> Array:
+        """Points of the domain that land on these, or wherever Newton's method ends."""
+        count, places = self.nodes.grid.dimension, self.places(points).clip(0, self.extent)
+        for _ in range(12):
+            moves, by_column, jacobians = self.sample(places, workers)
+            step = np.einsum("nac,nc->na", by_column[..., :count], points - self.points(places) - moves[:, :count])
+            step = np.nan_to_num(step / np.maximum(jacobians, 0.01)[:, None])
+            places = (places + step.clip(-2, 2)).clip(0, self.extent)
+        return self.points(places)
+
     def fill(self, out: Field, workers: Workers) -> None:
         """The displacement at each node of a field that lies within the domain."""
 

@@ -45,3 +45,9 @@ def problem_of(fixed, moving, metric):
     """The solvers' view of a pair, and the fixed grid."""
     scans = [ScanInput.of(image, None, "test") for image in (fixed, moving)]
     return Problem(*(each.scan() for each in scans), np.eye(4), METRICS[metric], (1.0,), Workers()), scans[0].grid
+
+
+def configured(process, settings):
+    for name, value in settings.items():
+        getattr(process, f"Set{name}")(value)
+    return process

@@ -41,6 +41,11 @@ def test_atlas_example():
     assert (array_of(sitk.ReadImage("segmentation.nii.gz")) == array_of(flower(5, 0.0) > 20)).mean() > 0.98
 
 
+def test_disc_to_c_example():
+    verdict, dice = example("disc_to_c.py", "c.png").split(", Dice")
+    assert verdict == "certified" and float(dice) > 0.97 and Path("c.png").exists()
+
+
 def test_lesion_example(data):
     scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
     assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6

@@ -4,7 +4,19 @@ import pytest
 import SimpleITK as sitk
 
 import sitktopo as topo
-from datasets import brain_pair, head_pair, landmark_error, lung_pair, mean_dice, slice_pair, spine_pair
+from datasets import (
+    brain_pair,
+    fair_brains,
+    fair_pictures,
+    head_pair,
+    landmark_error,
+    lung_pair,
+    mean_dice,
+    relative_ssd,
+    shape_dice,
+    slice_pair,
+    spine_pair,
+)
 from references import as_transform, sampled_range
 from splines import sampled_jacobians
 
@@ -35,6 +47,13 @@ def test_splines_against_elastix_at_half_its_resolution(data):
     pair = brain_pair(data, 1, shrink=2)
     spline = topo.BSplineTopologyRegistrationFilter().SetGridSpacing(7).Execute(pair.fixed, pair.moving)
     assert sampled_jacobians(spline, 4).min() > 0.01 and mean_dice(pair, spline) > 0.509
+
+
+def test_beltrami_on_fairs_pairs_against_the_paper(data):
+    disc = fair_pictures(data, "c", "disc")
+    assert shape_dice(*disc, topo.Register(*disc, "beltrami", "ssd", affine=False).transform) > 0.97
+    brains = fair_brains(data, shrink=2)
+    assert relative_ssd(*brains, topo.Register(*brains, "beltrami", "ssd", affine=False).transform) < 0.0977
 
 
 @pytest.mark.parametrize("name", ["elastix/itk_composite_transform.h5", "slicer/BSplineLinearCompositeTransform.h5"])

@@ -6,7 +6,7 @@ import sitktopo as topo
 from datasets import hollow_cube
 from fields import array_of, image_of, pushed_node
 from references import as_transform, central_jacobians, sampled_range
-from scans import error, known_pair, other_contrast, problem_of
+from scans import configured, error, known_pair, other_contrast, problem_of
 from sitktopo.cli.demo import flower
 from sitktopo.correction.admissible import Guard
 from sitktopo.field import Bounds
@@ -18,10 +18,7 @@ from splines import random_spline, sampled_jacobians, scaling
 
 
 def registration(**settings):
-    made = topo.BSplineTopologyRegistrationFilter()
-    for name, value in settings.items():
-        getattr(made, f"Set{name}")(value)
-    return made
+    return configured(topo.BSplineTopologyRegistrationFilter(), settings)
 
 
 def field_of(transform, like):

@@ -15,6 +15,8 @@ KERNEL_TESTS = [
     "test_operators.py",
     "test_mapping.py",
     "test_registration.py",
+    "test_beltrami_measure.py",
+    "test_beltrami_energy.py",
     "test_spline_certificate.py",
     "test_spline_correction.py",
     "test_spline_registration.py",

@@ -16,13 +16,14 @@ from sitktopo.errors import InputError
 
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts")
 AXIS_NAME = re.compile(r"([xyzlps])\s*(?:[(\[_]?mm[)\]]?)?")
+SLICER_SPACES = {"RAS": "ras", "0": "ras", "LPS": "lps", "1": "lps"}
 # Spreadsheets write UTF-32 and UTF-16 with a mark; the longer one begins like the shorter.
 MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
 @dataclass
 class PointList:
-    """Points in LPS millimetres, and all else that their file holds, to be written back as it was."""
+    """Points, and all else that their file holds, to be written back as it was."""
 
     points: NDArray[np.float64]
     heading: list[str]
@@ -31,6 +32,8 @@ class PointList:
     separator: str
     decimal: str
     encoding: str
+    # "lps", "ras" or "index", if the file says.
+    space: str = ""
 
     def write(self, path: Path) -> None:
         with path.open("w", encoding=self.encoding, errors="surrogateescape", newline="") as stream:
@@ -45,6 +48,16 @@ class PointList:
 
 
 def read_points(path: Path, dimension: int) -> PointList:
+    """In LPS millimetres."""
+    table = read_point_list(path, dimension)
+    if table.space == "index":
+        raise InputError(f"{path} holds voxel indices. Give physical points, under the heading 'point'.")
+    if table.space == "ras":
+        raise InputError(f"{path} holds RAS points. Save them from Slicer as LPS.")
+    return table
+
+
+def read_point_list(path: Path, dimension: int) -> PointList:
     with reading(path):
         content = path.read_bytes()
         encoding = _encoding(content)
@@ -54,12 +67,13 @@ def read_points(path: Path, dimension: int) -> PointList:
             (number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip(' \t,;"\x1a')
         ]
         first = lines[0][1].strip().lower() if lines else ""
-        if first == "index":
-            raise InputError("It holds voxel indices. Give physical points, under the heading 'point'.")
-        if any(re.search(r"CoordinateSystem\s*=\s*(RAS|0)", line) for _, line in lines[:5]):
-            raise InputError("Its points are RAS. Save them from Slicer as LPS.")
-        skipped = 2 if first == "point" else 0
+        skipped = 2 if first in ("point", "index") else 0
         result = _table(lines, skipped, dimension, encoding)
+        if named := re.search(r"CoordinateSystem\s*=\s*(\w+)", "\n".join(result.heading), re.IGNORECASE):
+            if named[1].upper() not in SLICER_SPACES:
+                raise InputError(f"Its coordinate system is {named[1]}. Save it from Slicer as LPS.")
+            result.space = SLICER_SPACES[named[1].upper()]
+        result.space = "index" if first == "index" else result.space
         if skipped and lines[1][1].strip() != str(len(result.rows)):
             raise InputError(f"Its second line promises {lines[1][1].strip()} points, and it holds {len(result.rows)}.")
         return result
@@ -85,7 +99,9 @@ def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: s
         for separator in "\t;,| ":
             cells = _cells(line.lstrip("# "), separator)
             if columns := _axis_columns(cells, dimension):
-                return _rows([*heading, line], lines[position + 1 :], columns, len(cells), separator, encoding)
+                # Slicer's rows have two more cells than its header names.
+                width = len(cells) + 2 * line.startswith("# columns")
+                return _rows([*heading, line], lines[position + 1 :], columns, width, separator, encoding)
             if bare and not any(cells[dimension:]) and np.isfinite([*map(_number, cells)]).sum() == dimension:
                 return _rows(heading, lines[position:], list(range(dimension)), dimension, separator, encoding)
         heading.append(line)

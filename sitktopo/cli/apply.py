@@ -51,8 +51,7 @@ def warp_image(
 
 def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | None) -> np.ndarray:
     if grid:
-        indices = np.linalg.solve(grid.matrix, (points - grid.origin).T).T
-        outside = ((indices < -0.5) | (indices >= np.array(grid.size) - 0.5)).any(axis=-1)
+        outside = ~grid.holds(points)
         if outside.any():
             warnings.warn(
                 f"{outside.sum()} of {len(points)} points lie outside the field, first point {outside.argmax() + 1}. "

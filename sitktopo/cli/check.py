@@ -7,6 +7,7 @@ import click
 from sitktopo.adapters.reading import read_deformation
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, bound_options, files_among, loaded, print_report, run_options, running
+from sitktopo.filters.beltrami import BeltramiCoefficient
 from sitktopo.filters.certification import JacobianDeterminant, TopologyCertificationFilter
 
 
@@ -16,6 +17,8 @@ from sitktopo.filters.certification import JacobianDeterminant, TopologyCertific
 @click.option("--mask", type=FILE, help="Judge only the cells that touch its nonzero voxels.")
 @click.option("--statistics/--no-statistics", default=True, help="Also give SDlogJ, fold clusters and more.")
 @click.option("--jacobian-map", type=FILE, help="Save J by central differences (not log J).")
+@click.option("--beltrami-map", type=FILE, help="Save the conformal distortion: 0 none, 1 flat, above 1 folded.")
+@click.option("--dilatation-map", type=FILE, help="Save the same as a ratio of stretches.")
 @click.option("--corner-map", type=FILE, help="Save each cell's least corner Jacobian.")
 @click.option("--determinant-map", type=FILE, help="Save each cell's least of the 64 determinants.")
 @click.option("--lower-bound-map", type=FILE, help="Save each cell's proved lower bound.")
@@ -28,6 +31,8 @@ def check(
     mask: Path | None,
     statistics: bool,
     jacobian_map: Path | None,
+    beltrami_map: Path | None,
+    dilatation_map: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -38,7 +43,7 @@ def check(
     FIELD is a displacement field, or an ITK file of a linear, B-spline or composite transform.
     """
     with Outputs(files_among(field, min_jacobian, max_jacobian, mask)) as outputs:
-        for path in (jacobian_map, *cell_maps.values()):
+        for path in (jacobian_map, beltrami_map, dilatation_map, *cell_maps.values()):
             outputs.reserve(path, IMAGE_SUFFIXES)
         image = read_deformation(field)
         certification = TopologyCertificationFilter().SetMask(loaded(mask))
@@ -48,6 +53,8 @@ def check(
             report = certification.Execute(image)
         for path, make in (
             (jacobian_map, lambda: JacobianDeterminant(image)),
+            (beltrami_map, lambda: BeltramiCoefficient(image)),
+            (dilatation_map, lambda: BeltramiCoefficient(image, dilatation=True)),
             (cell_maps["corner_map"], certification.GetLeastCornerJacobianImage),
             (cell_maps["determinant_map"], certification.GetLeastOf64DeterminantsImage),
             (cell_maps["lower_bound_map"], certification.GetLowerBoundImage),

@@ -24,6 +24,7 @@ from sitktopo.errors import InputError
 from sitktopo.filters.mapping import FieldInversionFilter
 from sitktopo.filters.register import METHODS, RegistrationResult, registration_filter
 from sitktopo.filters.registration import RegistrationFilter
+from sitktopo.registration.distortion import MEASURES
 from sitktopo.registration.metrics import METRICS
 
 # Each option's method and parameter.
@@ -32,6 +33,13 @@ METHOD_OPTIONS = {
     "spline_order": ("bspline", "Order"),
     "bending_weight": ("bspline", "BendingWeight"),
     "symmetric": ("bspline", "Symmetric"),
+    "measure": ("beltrami", "Measure"),
+    "first_order_weight": ("beltrami", "FirstOrderWeight"),
+    "second_order_weight": ("beltrami", "SecondOrderWeight"),
+    "distortion_weight": ("beltrami", "DistortionWeight"),
+    "fixed_landmarks": ("beltrami", "FixedLandmarks"),
+    "moving_landmarks": ("beltrami", "MovingLandmarks"),
+    "landmarks_only": ("beltrami", "LandmarksOnly"),
 }
 
 
@@ -63,6 +71,13 @@ def _set_method_options(registration: RegistrationFilter, method: str, options: 
 @click.option("--spline-order", type=click.IntRange(1, 3), help="bspline: 1, 2 or 3.  [default: 3]")
 @click.option("--bending-weight", type=float, help="bspline: how much bending costs.")
 @click.option("--symmetric", is_flag=True, default=None, help="bspline: weigh --metric ssd by 1 + J.")
+@click.option("--measure", type=click.Choice(MEASURES), help="beltrami: which distortion.  [default: beltrami]")
+@click.option("--first-order-weight", type=float, help="beltrami: how much stretching costs.")
+@click.option("--second-order-weight", type=float, help="beltrami: how much bending costs.")
+@click.option("--distortion-weight", type=float, help="beltrami: how much distortion costs.")
+@click.option("--fixed-landmarks", type=FILE, help="beltrami: points in FIXED, from elastix, Slicer or a table.")
+@click.option("--moving-landmarks", type=FILE, help="beltrami: their partners in MOVING.")
+@click.option("--landmarks-only", is_flag=True, default=None, help="beltrami: ignore the intensities.")
 @bound_options(0.01)
 @click.option("--warped", type=FILE, help="Also save the moving image on the fixed grid.")
 @click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
@@ -88,7 +103,7 @@ def register(
 ) -> None:
     """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
     inputs = files_among(fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian)
-    with Outputs(inputs) as outputs:
+    with Outputs(inputs + files_among(*method_options.values())) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES)
         outputs.reserve(inverse, FIELD_SUFFIXES)
         outputs.reserve(warped, IMAGE_SUFFIXES)

@@ -61,14 +61,18 @@ def report_change(
 
 
 def correct_in_place(
-    field: Field, bounds: Bounds, workers: Workers, on_round: Callable[[float], None] = lambda progress: None
+    field: Field,
+    bounds: Bounds,
+    workers: Workers,
+    on_round: Callable[[float], None] = lambda progress: None,
+    pinned: NDArray[np.bool_] | None = None,
 ) -> CorrectionReport:
     """How every method ends. A field that is already certified is not copied."""
     before = certify(field, bounds, workers)
     if before.report.undefined_cells:
         raise CorrectionError("The computation overflowed. Check the inputs' values and spacing.")
     original = field if before.report.certified else field.copy()
-    return correct(field, original, bounds, None, workers, before, on_round)
+    return correct(field, original, bounds, pinned, workers, before, on_round)
 
 
 class _Correction:

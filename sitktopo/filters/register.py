@@ -1,17 +1,18 @@
 """Registration in one call."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import SimpleITK as sitk
 
 from sitktopo.adapters.objects import Image, is_image, toolkit_of
+from sitktopo.filters.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
 from sitktopo.filters.mapping import FieldInversionFilter, sampled_field
 from sitktopo.filters.parameters import one_of
-from sitktopo.filters.registration import FieldRegistrationFilter, RegistrationFilter
+from sitktopo.filters.registration import CorrectedRegistrationFilter, RegistrationFilter
 from sitktopo.filters.scans import channels_of
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run
@@ -21,19 +22,20 @@ from sitktopo.registration.level import Problem
 from sitktopo.report import InversionReport, RegistrationReport
 
 
-class FluidRegistrationFilter(FieldRegistrationFilter):
+class FluidRegistrationFilter(CorrectedRegistrationFilter):
     _method = "fluid"
 
     def __init__(self) -> None:
         super().__init__()
         self.SetSimilarityMetric("lncc")
 
-    def _solve(self, problem: Problem, run: Run) -> Volume:
-        return Fluid().solve(problem, run)
+    def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
+        return Fluid().solve
 
 
 METHODS: dict[str, type[RegistrationFilter]] = {
     "fluid": FluidRegistrationFilter,
+    "beltrami": BeltramiRegistrationFilter,
     "bspline": BSplineTopologyRegistrationFilter,
     "spring": SpringDemonsRegistrationFilter,
 }
@@ -102,7 +104,7 @@ def Register(
 ) -> RegistrationResult:
     """Align two scans as they come, affinely and then deformably, and certify the result.
 
-    method: "fluid", "spring" or "bspline".
+    method: "fluid", "spring", "bspline" or "beltrami".
     metric: "lncc" (the default), "ssd" (spring's default), "ncc", "ngf", or "mi" for different contrasts.
     fixed, moving: images, or lists of them as channels.
     initialTransform: a linear one is the affine stage's start; any other replaces that stage.

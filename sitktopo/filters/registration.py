@@ -1,6 +1,7 @@
 """What every registration filter shares: the checks before a solver, and the certificate after it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.objects import Image, Toolkit, toolkit_of
 from sitktopo.correction.nearest import correct_in_place
-from sitktopo.errors import InputError
+from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.filters.base import Filter
 from sitktopo.filters.inputs import bounds_on
@@ -28,9 +29,11 @@ from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
 from sitktopo.registration.displacements import as_field, fill_field, from_field
 from sitktopo.registration.frame import Frame, Matrix, Volume
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
+from sitktopo.registration.landmarks import nearest_nodes
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
+from sitktopo.spline import Array
 from sitktopo.workers import Workers
 
 
@@ -95,10 +98,10 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 if initial is not None:
                     raise InputError("Give an initial field or an initial transform, not both.")
                 initial = initialDisplacementField
-            fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed")
+            fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed", self._compares_images())
             job = Job(
                 fixed,
-                ScanInput.of(movingImage, self.GetMovingMask(), "moving"),
+                ScanInput.of(movingImage, self.GetMovingMask(), "moving", self._compares_images()),
                 initial,
                 bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian()),
                 toolkit_of(channels_of(fixedImage)[0]),
@@ -108,7 +111,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
             self._report = RegistrationReport(
                 **fields_of(correction),
                 method=self._method,
-                metric=self.GetSimilarityMetric(),
+                metric=self.GetSimilarityMetric() if self._compares_images() else "landmarks",
                 metric_value=self.GetMetric(),
                 iterations=self._run.iterations,
                 stop_reason=self._run.stop_reason,
@@ -117,6 +120,9 @@ class RegistrationFilter(Filter[RegistrationReport]):
 
     def _register(self, job: Job) -> tuple[Any, CorrectionReport]:
         raise NotImplementedError
+
+    def _compares_images(self) -> bool:
+        return True
 
     def _problem(self, job: Job) -> Problem:
         fixed, moving = job.fixed, job.moving
@@ -150,6 +156,8 @@ class RegistrationFilter(Filter[RegistrationReport]):
         return problem
 
     def _matched(self, problem: Problem) -> Problem:
+        if not self._compares_images():
+            return problem
         if not problem.overlaps():
             raise InputError(
                 "The images, or their masks, don't overlap in physical space. Check their origins and directions, "
@@ -167,10 +175,12 @@ class RegistrationFilter(Filter[RegistrationReport]):
 class FieldRegistrationFilter(RegistrationFilter):
     """A method whose result is a float64 field on the fixed grid, corrected at the end."""
 
-    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
-
-    def _solve(self, problem: Problem, run: Run) -> Volume:
+    def _solve(self, problem: Problem, job: Job, affine: Matrix, start: Volume | None) -> Volume:
+        """The displacement that goes before the start, if there is one, and the affine map."""
         raise NotImplementedError
+
+    def _warnings(self, field: Field) -> tuple[str, ...]:
+        return ()
 
     def _register(self, job: Job) -> tuple[Image, CorrectionReport]:
         affine, displacement = self._displace(job)
@@ -178,7 +188,8 @@ class FieldRegistrationFilter(RegistrationFilter):
         field = Field(job.toolkit.array(image, writable=True), job.fixed.grid)
         fill_field(job.workers, field, affine, displacement)
         del displacement
-        return image, correct_in_place(field, job.bounds, job.workers, self._stage(0.9, 0.99))
+        report = correct_in_place(field, job.bounds, job.workers, self._stage(0.9, 0.99))
+        return image, replace(report, warnings=report.warnings + self._warnings(field))
 
     def _displace(self, job: Job) -> tuple[Matrix, Volume]:
         problem, workers = self._problem(job), job.workers
@@ -191,18 +202,41 @@ class FieldRegistrationFilter(RegistrationFilter):
             problem = problem.warped_by(start)
         if self._run.stop_reason == "identical":
             return affine, frame.zeros(3)
-        if self.GetCorrectBetweenLevels():
-            # The bounds are on the whole map, and the solver's part comes before the affine one.
-            own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in job.bounds.widest))
-
-            def corrected(level: Frame, displacement: Volume) -> Volume:
-                field = as_field(level, displacement)
-                correct_in_place(field, own, workers)
-                return from_field(field)
-
-            self._run.between_levels = corrected
         problem = self._matched(problem)
-        displacement = self._solve(problem, self._run)
+        displacement = self._solve(problem, job, affine, start)
         if start is not None:
             displacement = operators.compose(workers, start, displacement, frame.zeros(3))
         return affine, displacement
+
+
+class CorrectedRegistrationFilter(FieldRegistrationFilter):
+    """A method whose own iterates may fold."""
+
+    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
+
+    def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
+        raise NotImplementedError
+
+    def _solve(self, problem: Problem, job: Job, affine: Matrix, start: Volume | None) -> Volume:
+        if self.GetCorrectBetweenLevels():
+            self._run.between_levels = projection(job, affine)
+        return self._solver(problem)(problem, self._run)
+
+
+def projection(job: Job, affine: Matrix, anchors: Array | None = None) -> Callable[[Frame, Volume], Volume]:
+    """Corrects a level's displacement, for as long as it can without moving the nodes nearest to the anchor points."""
+    # The bounds are on the whole map, and the displacement comes before the affine one.
+    own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in job.bounds.widest))
+
+    def corrected(level: Frame, displacement: Volume) -> Volume:
+        nonlocal anchors
+        field = as_field(level, displacement)
+        try:
+            pinned = None if anchors is None else nearest_nodes(level, anchors)
+            report = correct_in_place(field, own, job.workers, pinned=pinned)
+        except CorrectionError:
+            field, anchors = as_field(level, displacement), None
+            report = correct_in_place(field, own, job.workers)
+        return from_field(field) if report.nodes_moved else displacement
+
+    return corrected

@@ -31,7 +31,8 @@ class ScanInput:
     ranges: list[tuple[float, float]]
 
     @classmethod
-    def of(cls, images: Any, mask: Image | None, side: str) -> "ScanInput":
+    def of(cls, images: Any, mask: Image | None, side: str, compared: bool = True) -> "ScanInput":
+        """An image that is not compared gives only its grid."""
         images = channels_of(images)
         if not images or not all(map(is_image, images)):
             raise InputError(
@@ -42,6 +43,8 @@ class ScanInput:
             raise InputError(f"The {side} image has size {grid.size}. Registration needs a 2-D or 3-D image.")
         if np.prod(grid.size, dtype=float) > MOST_VOXELS or max(grid.size) > LONGEST_AXIS:
             raise InputError(f"The {side} image, of size {grid.size}, is too large to register. Crop or shrink it.")
+        if not compared:
+            return cls(grid, [np.zeros(grid.layout, np.float32)], None, [(0.0, 1.0)])
         weight = None
         if mask is not None:
             weight = (values_on(grid, mask, f"{side} mask", f"{side} image") != 0).astype(np.float32)

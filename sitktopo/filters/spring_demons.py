@@ -1,13 +1,13 @@
 """Spring-regularized demons, with the interface of SimpleITK's demons filters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sitktopo.filters.parameters import flag, number_from, one_of, parameter, whole_number, widths
-from sitktopo.filters.registration import FieldRegistrationFilter
+from sitktopo.filters.registration import CorrectedRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.frame import Volume
 from sitktopo.registration.level import Problem
@@ -16,7 +16,7 @@ from sitktopo.registration.spring import SWEEP_WIDTH, SpringDemons
 _DEFAULT = SpringDemons()
 
 
-class SpringDemonsRegistrationFilter(FieldRegistrationFilter):
+class SpringDemonsRegistrationFilter(CorrectedRegistrationFilter):
     """Demons whose field is smoothed by springs on the deformed mesh, then corrected and certified.
 
     It follows Lin, Ruan, Qiu and Guo, and stands in for `sitk.DiffeomorphicDemonsRegistrationFilter`.
@@ -58,7 +58,7 @@ class SpringDemonsRegistrationFilter(FieldRegistrationFilter):
     SetUpdateFieldStandardDeviations, GetUpdateFieldStandardDeviations = parameter(widths("The default", 1.0), widths)
     SetSmoothUpdateField, GetSmoothUpdateField, SmoothUpdateFieldOn, SmoothUpdateFieldOff = flag(False)
 
-    def _solve(self, problem: Problem, run: Run) -> Volume:
+    def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
         variance = np.mean(np.square(_per_axis(self.GetStandardDeviations())[: problem.fixed.frame.dimension]))
         solver = SpringDemons(
             levels=self.GetNumberOfLevels(),
@@ -75,7 +75,7 @@ class SpringDemonsRegistrationFilter(FieldRegistrationFilter):
         )
         if self.GetSmoothUpdateField():
             solver = replace(solver, step_smoothing=_per_axis(self.GetUpdateFieldStandardDeviations()))
-        return solver.solve(problem, run)
+        return solver.solve
 
 
 def _per_axis(values: float | Sequence[float]) -> tuple[float, ...]:

@@ -209,20 +209,9 @@ class Composite:
         return jacobians
 
     def _pull_back(self, points: Array, parts: list[Part], workers: Workers) -> Array:
-        """Points that these parts send there, or wherever Newton's method ends: they are only candidates."""
+        """Candidates for the points that these parts send there."""
         for part in reversed(parts):
-            if isinstance(part, Linear):
-                points = part.undo(points)
-                continue
-            spline = as_spline(part)
-            places = spline.places(points).clip(0, spline.extent)
-            for _ in range(12):
-                moves, by_column, jacobians = spline.sample(places, workers)
-                left = points - spline.points(places) - moves[:, : self.dimension]
-                step = np.einsum("nac,nc->na", by_column[..., : self.dimension], left)
-                step = np.nan_to_num(step / np.maximum(jacobians, 0.01)[:, None])
-                places = (places + step.clip(-2, 2)).clip(0, spline.extent)
-            points = spline.points(places)
+            points = part.undo(points) if isinstance(part, Linear) else as_spline(part).preimages(points, workers)
         return points
 
 

@@ -42,19 +42,31 @@ def node_measures(field: Field, workers: Workers) -> NodeMeasures:
 
 
 def central_jacobian(
-    field: Field, workers: Workers, non_diffeomorphic: NDArray[np.float64] | None = None
+    field: Field, workers: Workers, second: NDArray[np.float64] | None = None, frames: NDArray[np.float64] | None = None
 ) -> NDArray[np.float64]:
-    """J by central differences, and by one-sided ones on the border."""
+    """J by central differences, and by one-sided ones on the border. The kernel explains the second measure."""
     depth, height, width = field.shape
     central = np.empty((depth * height, width))
-    volume = None if non_diffeomorphic is None else non_diffeomorphic.reshape(central.shape)
+    volume = None if second is None else second.reshape(central.shape)
     workers.map(
         lambda rows: kernels.measures.node_measures(
-            field, central[rows], None if volume is None else volume[rows], rows.start
+            field, central[rows], None if volume is None else volume[rows], frames, rows.start
         ),
         spans(depth * height, width),
     )
     return central.reshape(field.shape)
+
+
+def beltrami_coefficient(field: Field, workers: Workers) -> NDArray[np.float64]:
+    """(17) of the Beltrami paper, by central differences. A slice is measured within its plane."""
+    count, frames, squares = len(field.axes), np.zeros((2, 3, 3)), np.empty(field.shape)
+    axes, steps = np.linalg.qr(np.reshape(field.steps, (3, 3))[:count].T)
+    frames[0, :count], frames[1, :count, :count] = axes.T, np.linalg.inv(steps)
+    jacobian = central_jacobian(field, workers, squares, frames)
+    conformal = count * np.sign(jacobian) * np.abs(jacobian) ** (2 / count)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Rounding must not give either side the wrong sign. A map that sends everything to one point has J = 0.
+        return np.where(squares == 0, 1, np.maximum(squares - conformal, 0) / np.maximum(squares + conformal, 0))
 
 
 def statistics(

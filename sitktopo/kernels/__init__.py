@@ -29,11 +29,13 @@ if TYPE_CHECKING:
     from sitktopo.kernels import (
         certificate,
         convolution,
+        distortion,
         forces,
         least_change,
         linearisation,
         mapping,
         measures,
+        normal_equations,
         resampling,
         similarity,
         spline_descent,
@@ -42,11 +44,13 @@ if TYPE_CHECKING:
 else:
     certificate = _load("certificate")
     convolution = _load("convolution")
+    distortion = _load("distortion")
     forces = _load("forces")
     least_change = _load("least_change")
     linearisation = _load("linearisation")
     mapping = _load("mapping")
     measures = _load("measures")
+    normal_equations = _load("normal_equations")
     resampling = _load("resampling")
     similarity = _load("similarity")
     spline_descent = _load("spline_descent")
@@ -57,11 +61,13 @@ __all__ = [
     "VECTOR_PATH",
     "certificate",
     "convolution",
+    "distortion",
     "forces",
     "least_change",
     "linearisation",
     "mapping",
     "measures",
+    "normal_equations",
     "resampling",
     "similarity",
     "spline_descent",

@@ -11,5 +11,9 @@ def cell_measures(
     first_row: int,
 ) -> None: ...
 def node_measures(
-    field: Field, central: NDArray[np.float64], inverted: NDArray[np.float64] | None, first_row: int
+    field: Field,
+    central: NDArray[np.float64],
+    second: NDArray[np.float64] | None,
+    frames: NDArray[np.float64] | None,
+    first_row: int,
 ) -> None: ...

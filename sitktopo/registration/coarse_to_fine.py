@@ -9,10 +9,11 @@ from sitktopo.registration.frame import Frame, Volume
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.pyramid import level_frame, level_spacings
 
-StopReason = Literal["iterations", "converged", "correlation", "identical", "stopped"]
+StopReason = Literal["iterations", "converged", "stalled", "correlation", "identical", "stopped"]
 STOP_REASONS: dict[StopReason, str] = {
     "iterations": "The finest level used all its iterations.",
-    "converged": "The RMS step fell below its tolerance.",
+    "converged": "The steps, or what they gained, fell below the tolerance.",
+    "stalled": "No step that keeps the bounds lowered the energy.",
     "correlation": "The correlation reached its target.",
     "identical": "The images were identical from the start.",
     "stopped": "StopRegistration was called.",
@@ -25,6 +26,8 @@ class Iterate(NamedTuple):
     displacement: Volume
     value: float
     step: float
+    # Set by a solver that has its own reason to end the level.
+    stop_reason: StopReason | None = None
 
 
 class Solver(Protocol):
@@ -79,12 +82,12 @@ def coarse_to_fine(
         run.level, run.level_iterations, run.stop_reason = number, 0, "iterations"
         run.on_level()
         for done, iterate in zip(range(1, count + 1), solver(level, displacement), strict=False):
-            displacement, run.value, run.step = iterate
+            displacement, run.value, run.step, reason = iterate
             run.iterations, run.level_iterations = run.iterations + 1, done
             share = (sum(costs[:number]) + costs[number] * done / count) / sum(costs)
             run.on_iteration(part[0] + (part[1] - part[0]) * share)
-            if run.stop_requested or run.step < tolerance:
-                run.stop_reason = "converged"
+            if run.stop_requested or reason or run.step < tolerance:
+                run.stop_reason = reason or "converged"
                 break
     if run.stop_requested:
         run.stop_reason = "stopped"

@@ -27,19 +27,29 @@ class Linearisation:
     def __init__(self, level: Level) -> None:
         self._level, self._problem = level, level.problem
         self._volumes = level.frame.zeros(4 * len(level.metrics)).reshape(-1, 4, *level.frame.shape)
-        self._matrix = level.frame.indices_in(self._problem.moving.frame, self._problem.affine).astype(np.float32)
+        self._matrix = level.frame.indices_in(self._problem.moving.frame, self._problem.affine)
         self.weight, self.total_weight = level.frame.zeros(1)[0], 1.0
 
     def reweigh(self, displacement: Volume) -> None:
         self.weight = self._problem.overlap(self._problem.warp(displacement, self._level.warped))
         self.total_weight = max(float(self.weight.sum(dtype=float)), 1.0)
 
-    def at(self, displacement: Volume, emphasis: Volume | None = None, squares: Volume | None = None) -> Model:
-        """`emphasis` multiplies the weights. `squares` gets each voxel's weighted squared difference."""
+    def at(
+        self, displacement: Volume, emphasis: Volume | None = None, squares: Volume | None = None, blur: float = 0.0
+    ) -> Model:
+        """`emphasis` multiplies the weights. `squares` gets each voxel's weighted squared difference.
+
+        With `blur`, in voxels, the slopes are those of the blurred moving image.
+        """
         level, workers, shape = self._level, self._level.workers, displacement.shape
         per_millimetre = (1 / level.frame.spacing).astype(np.float32)
-        inputs = self._problem.moving.channels, np.ascontiguousarray(self._matrix), displacement, per_millimetre
+        sharp = guide = self._problem.moving.channels
+        if blur:
+            guide = operators.convolve(workers, sharp, operators.gaussian(blur), np.empty_like(sharp))
+        inputs = guide, np.ascontiguousarray(self._matrix, np.float32), displacement, per_millimetre
         operators.over_rows(workers, shape, kernels.resampling.sample_with_gradient, *inputs, self._volumes)
+        for channel in range(len(sharp) if blur else 0):
+            operators.sample(workers, sharp[channel, None], self._matrix, self._volumes[channel, 3:], displacement)
         weight = self.weight if emphasis is None else self.weight * emphasis
         channels = list(zip(level.metrics, self._problem.weights, self._volumes, strict=True))
         if squares is not None:

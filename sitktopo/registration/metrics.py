@@ -30,6 +30,8 @@ class Evaluation(NamedTuple):
 class Metric:
     # Whether it compares intensities as they are, so that both images must share one scale.
     direct = False
+    # How many times more bending resistance a dense field needs, since the metric lets noise pull as edges do.
+    noisiness = 1.0
 
     def __init__(self, workers: Workers, frame: Frame, fixed: Volume) -> None:
         self.workers, self.frame, self.fixed = workers, frame, fixed
@@ -73,6 +75,7 @@ class Correlation(Metric):
 class LocalCorrelation(Metric):
     """1 minus the correlation coefficient in a window around each voxel."""
 
+    noisiness = 8.0
     RADIUS = 2
     # Variance below this counts as noise.
     NOISE = 1e-4
@@ -106,6 +109,7 @@ class LocalCorrelation(Metric):
 class MutualInformation(Metric):
     """Minus Mattes' mutual information. Intensities beyond 0 and 1 fall into the end bins."""
 
+    noisiness = 30.0
     BINS = 32
     # The histogram adapts to whatever the field does, so steps at the estimated curvature would overfit.
     CAUTION = 2.0
@@ -140,6 +144,7 @@ class MutualInformation(Metric):
 class NormalisedGradients(Metric):
     """|a - b|^2 + (|a| + |b| - |a + b|)^2 for the two normalised gradients: (23) of the Beltrami paper."""
 
+    noisiness = 8.0
     # Gradients well below this, per voxel, count as noise and stay short.
     EDGE = 0.03
 

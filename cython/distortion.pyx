@@ -1,0 +1,299 @@
+"""The penalty on conformal distortion, over the six tetrahedra of each cell, or the two triangles in a plane.
+
+Displacements are in millimetres along the grid's axes. Each measure is a function of q = n g(det) / |F|^2, which is
+1 where the map is conformal, and each penalty is the square of a residual, so that it has a Gauss-Newton Hessian.
+A row of cells adds to four rows of nodes, so two ranges that run at once must lie a plane and a row apart.
+"""
+
+from bernstein cimport corner_gradient, edges_of
+from lanes cimport (
+    FLOAT_LANES, cross, dot, floats, flush_subnormals, load_s, max_s, prefetch, restore_subnormals, splat_s, sqrt_s,
+    store_s, total_s,
+)
+from rows cimport Cursor, advance, ends_row, in_row, load, load_near, store, walk
+
+import numpy as np
+
+# The order of sitktopo.registration.distortion.MEASURES.
+cdef enum:
+    BELTRAMI = 0
+    ZC = 1
+    ZCO1 = 2
+    ZCO2 = 3
+
+# Each cell keeps two factors a tetrahedron, and an isotropic stiffness.
+cdef enum:
+    FACTORS = 13
+
+# The widths, in J, of the smoothed sign (25) and of the positive part that the other measures take.
+SIGN_WIDTH, POSITIVE_WIDTH = 1e-3, 1e-2
+
+cdef struct Mesh:
+    bint planar
+    int tetrahedra
+    floats[9] steps
+    floats[3] per_length
+    float sign_width
+    float positive_width
+
+# A tetrahedron's gradient, column by column, and its cofactors.
+cdef struct Strain:
+    floats[9] columns
+    floats[9] cofactors
+
+
+cdef Mesh mesh_of(const float[::1] spacing, Py_ssize_t depth):
+    cdef Mesh m
+    cdef int n
+    m.planar, m.tetrahedra = depth == 1, 2 if depth == 1 else 6
+    m.sign_width, m.positive_width = SIGN_WIDTH, POSITIVE_WIDTH
+    for n in range(9):
+        m.steps[n] = splat_s(spacing[n // 3] * (n % 4 == 0))
+        m.per_length[n // 3] = splat_s(1 / spacing[n // 3])
+    return m
+
+
+def factors_for(shape):
+    """Room for the Hessian. A vector's factors lie together, since 13 streams would outrun the prefetcher."""
+    return np.zeros((shape[0] * shape[1], (shape[2] + FLOAT_LANES - 1) // FLOAT_LANES * FLOAT_LANES, FACTORS), "f4")
+
+
+cdef inline int edge_of(int tetrahedron, int axis) noexcept nogil:
+    """Each tetrahedron is a path from the first corner to the last. The first two go along z last."""
+    cdef const char* table = b"013103031302230320"
+    return 12 * axis + 3 * (table[3 * tetrahedron + axis] - 48)
+
+
+cdef inline void load_edges(const float[:, :, :, ::1] vectors, const Cursor* at, Mesh* m, floats* steps,
+                            floats* edges) noexcept nogil:
+    """Per unit length."""
+    cdef floats[24] corners
+    cdef Py_ssize_t plane = at.height * at.width * (not m.planar), node = at.row * at.width + at.x
+    cdef bint within = node + plane + at.width + 1 + FLOAT_LANES <= at.depth * at.height * at.width
+    cdef int n, c
+    cdef const float* first
+    for c in range(3):
+        first = &vectors[c, 0, 0, 0] + node
+        if within:
+            # A lane that runs into the next row has no weight.
+            for n in range(8):
+                corners[3 * n + c] = load_s(first + (n & 1) + (n >> 1 & 1) * at.width + (n >> 2) * plane)
+            prefetch(first + 2 * at.width)
+            prefetch(first + 2 * at.width + plane)
+        else:
+            for n in range(8):
+                corners[3 * n + c] = load_near(first - node, at, n & 1, n >> 1 & 1, n >> 2)
+    edges_of(corners, steps, edges)
+    for c in range(3):
+        for n in range(12):
+            edges[12 * c + n] = edges[12 * c + n] * m.per_length[c]
+
+
+cdef inline void strain_of(floats* edges, int tetrahedron, Strain* s) noexcept nogil:
+    cdef int n
+    for n in range(9):
+        s.columns[n] = edges[edge_of(tetrahedron, n // 3) + n % 3]
+    for n in range(3):
+        cross(s.columns + (n + 1) % 3 * 3, s.columns + (n + 2) % 3 * 3, s.cofactors + 3 * n)
+
+
+cdef inline floats cube_root(floats x) noexcept nogil:
+    """Halley's steps from x^(5/16), for x from 1e-12 to 1e12."""
+    cdef floats root = sqrt_s(sqrt_s(x * sqrt_s(sqrt_s(x)))), cube
+    cdef int _
+    for _ in range(3):
+        cube = root * root * root
+        root = root * ((cube + x + x) / (cube + cube + x))
+    return root
+
+
+cdef inline floats arctangent(floats x) noexcept nogil:
+    """The series, after halving the angle twice."""
+    cdef floats total = splat_s(0)
+    cdef int _, n
+    for _ in range(2):
+        x = x / (splat_s(1) + sqrt_s(splat_s(1) + x * x))
+    for n in range(15, 0, -2):
+        total = splat_s(1.0 / n) - x * x * total
+    return splat_s(4) * x * total
+
+
+cdef inline floats power_of(const Mesh* m, int measure, floats det, floats* slope) noexcept nogil:
+    """g(det), which is det^(2/n) for a positive det, and its slope."""
+    cdef floats width, size, power, sign, exponent = splat_s(1 if m.planar else 2.0 / 3)
+    if measure == BELTRAMI:
+        size = max_s(max_s(det, -det), splat_s(1e-12))
+    else:
+        width = sqrt_s(det * det + splat_s(m.positive_width * m.positive_width))
+        size = max_s(splat_s(0.5) * (det + width), splat_s(1e-4))
+    power = size
+    if not m.planar:
+        power = size / cube_root(size)
+    if measure != BELTRAMI:
+        slope[0] = exponent * power / width
+        return power
+    width = splat_s(m.sign_width)
+    sign = splat_s(0.63661977) * arctangent(det / width)
+    slope[0] = power * (splat_s(0.63661977) * width / (width * width + det * det)
+                        + exponent * max_s(sign, -sign) / size)
+    return sign * power
+
+
+cdef inline floats residual_of(int measure, floats q, floats* slope) noexcept nogil:
+    """The root of the penalty, and its slope by q. With N = (1 - q) / (1 + q), Phi(N) is the square of this."""
+    cdef floats per_root, inner_slope = splat_s(1), one = splat_s(1)
+    if measure == ZCO2:
+        slope[0] = -one / (q * q)
+        return one / q
+    if measure == ZC:
+        q = sqrt_s(q)
+        inner_slope = splat_s(0.5) / q
+    per_root = one / sqrt_s((splat_s(5) * q + splat_s(2)) * q + one)
+    slope[0] = -inner_slope * (splat_s(6) * q + splat_s(2)) * per_root * per_root * per_root
+    return (one - q) * per_root
+
+
+cdef inline void add_to_edges(Mesh* m, Strain* s, int tetrahedron, floats of_columns, floats of_cofactors,
+                              floats* by_edge) noexcept nogil:
+    cdef int n, edge
+    for n in range(9):
+        edge = edge_of(tetrahedron, n // 3) + n % 3
+        by_edge[edge] = by_edge[edge] + of_columns * s.columns[n] + of_cofactors * s.cofactors[n]
+
+
+cdef inline void spread(Mesh* m, floats* by_edge, const Cursor* at, float[:, :, ::1] rows) noexcept nogil:
+    """Keep a vector of cells' derivatives by their corners."""
+    cdef floats[24] by_corner
+    cdef floats scale
+    cdef int n, c
+    for c in range(3):
+        scale = m.per_length[c] * splat_s(c < 2 or not m.planar)
+        for n in range(12):
+            by_edge[12 * c + n] = by_edge[12 * c + n] * scale
+    corner_gradient(by_edge, by_corner)
+    for c in range(3):
+        for n in range(8):
+            store_s(&rows[c, n, FLOAT_LANES + at.x], by_corner[3 * n + c])
+
+
+cdef inline void add_row(Mesh* m, const Cursor* cells, float[:, :, ::1] rows,
+                         float[:, :, :, ::1] out) noexcept nogil:
+    """Add a finished row of cells to the nodes."""
+    cdef Cursor at = cells[0]
+    cdef int n, c
+    for c in range(out.shape[0]):
+        for n in range(2 if m.planar else 4):
+            at.row, at.x = cells.row + (n & 1) + (n >> 1) * at.height, 0
+            while at.x < at.width:
+                store(&out[c, 0, 0, 0], &at,
+                      load(&out[c, 0, 0, 0], &at) + load_s(&rows[c, 2 * n, FLOAT_LANES + at.x])
+                      + load_s(&rows[c, 2 * n + 1, FLOAT_LANES - 1 + at.x]))
+                prefetch(&out[c, 0, 0, 0] + (at.row + 1) * at.width + at.x)
+                at.x += FLOAT_LANES
+
+
+cdef inline bint has_cells(const Mesh* m, const Cursor* at) noexcept nogil:
+    return at.y + 1 < at.height and (m.planar or at.z + 1 < at.depth)
+
+
+def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacing, int measure, float weight,
+                 float[:, :, ::1] factors, float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
+    """Add the gradient, and as a fourth volume about the Hessian's diagonal. Fill `factors`; return the penalty."""
+    cdef Cursor at = walk(&out.shape[1], first_row, end_row)
+    cdef Mesh m = mesh_of(spacing, at.depth)
+    cdef float[:, :, ::1] rows = np.zeros((4, 8, at.width + 2 * FLOAT_LANES), np.float32)
+    cdef floats[36] edges, by_edge
+    cdef Strain s
+    cdef floats share, per_norm, q, q_by_det, q_by_norm, residual, slope, pull, stiffness, diagonal, energy
+    cdef float* kept
+    cdef double total = 0
+    cdef unsigned mode
+    cdef int t, n
+    with nogil:
+        mode = flush_subnormals()
+        while advance(&at):
+            if not has_cells(&m, &at):
+                continue
+            load_edges(displacement, &at, &m, m.steps, edges)
+            kept = &factors[at.row, at.x, 0]
+            share = in_row(&at, 1) * splat_s(weight / m.tetrahedra)
+            energy = stiffness = diagonal = splat_s(0)
+            for n in range(36):
+                by_edge[n] = splat_s(0)
+            for t in range(m.tetrahedra):
+                strain_of(edges, t, &s)
+                per_norm = splat_s(1) / (dot(s.columns, s.columns) + dot(s.columns + 3, s.columns + 3) + splat_s(1e-6)
+                                         + splat_s(not m.planar) * dot(s.columns + 6, s.columns + 6))
+                q = power_of(&m, measure, dot(s.columns, s.cofactors), &q_by_det) * per_norm * splat_s(3 - m.planar)
+                q_by_det, q_by_norm = q_by_det * per_norm * splat_s(3 - m.planar), splat_s(-2) * q * per_norm
+                residual = residual_of(measure, q, &slope)
+                energy += share * (residual * residual - splat_s(measure == ZCO2))
+                pull = splat_s(2) * share * residual * slope
+                add_to_edges(&m, &s, t, pull * q_by_norm, pull * q_by_det, by_edge)
+                # Gauss-Newton drops the curvature of q, which is about this.
+                stiffness += max_s(pull * q_by_norm, -pull * q_by_norm)
+                slope *= sqrt_s(splat_s(2) * share)
+                q_by_norm, q_by_det = slope * q_by_norm, slope * q_by_det
+                store_s(kept + 2 * t * FLOAT_LANES, q_by_norm)
+                store_s(kept + (2 * t + 1) * FLOAT_LANES, q_by_det)
+                for n in range(6 if m.planar else 9):
+                    pull = (q_by_norm * s.columns[n] + q_by_det * s.cofactors[n]) * m.per_length[n // 3]
+                    diagonal += pull * pull
+            store_s(kept + 12 * FLOAT_LANES, stiffness * splat_s(0.25 + 0.25 * m.planar))
+            total += total_s(energy)
+            spread(&m, by_edge, &at, rows)
+            for n in range(3 - m.planar):
+                diagonal += stiffness * m.per_length[n] * m.per_length[n] * splat_s(3 - m.planar)
+            for n in range(8):
+                store_s(&rows[3, n, FLOAT_LANES + at.x], diagonal * splat_s(0.25 if m.planar else 1.0 / 12))
+            if ends_row(&at):
+                add_row(&m, &at, rows, out)
+        restore_subnormals(mode)
+    return total
+
+
+def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing, const float[:, :, ::1] factors,
+                const float[:, :, :, ::1] vectors, float[:, :, :, ::1] out, Py_ssize_t first_row,
+                Py_ssize_t end_row):
+    """Add the Gauss-Newton Hessian, as `add_gradient` left it in `factors`, times the vectors."""
+    cdef Cursor at = walk(&out.shape[1], first_row, end_row)
+    cdef Mesh m = mesh_of(spacing, at.depth)
+    cdef float[:, :, ::1] rows = np.zeros((3, 8, at.width + 2 * FLOAT_LANES), np.float32)
+    cdef floats[36] edges, changes, by_edge
+    cdef floats[9] no_steps, direction
+    cdef Strain s
+    cdef floats of_columns, of_cofactors, response
+    cdef const float* kept
+    cdef unsigned mode
+    cdef int t, n
+    with nogil:
+        mode = flush_subnormals()
+        for n in range(9):
+            no_steps[n] = splat_s(0)
+        while advance(&at):
+            if not has_cells(&m, &at):
+                continue
+            load_edges(displacement, &at, &m, m.steps, edges)
+            kept = &factors[at.row, at.x, 0]
+            load_edges(vectors, &at, &m, no_steps, changes)
+            response = load_s(kept + 12 * FLOAT_LANES) * in_row(&at, 1)
+            for n in range(36):
+                by_edge[n] = response * changes[n]
+            for t in range(6):
+                if t == m.tetrahedra:
+                    break
+                strain_of(edges, t, &s)
+                of_columns, of_cofactors = load_s(kept + 2 * t * FLOAT_LANES), load_s(kept + (2 * t + 1) * FLOAT_LANES)
+                prefetch(kept + (2 * t + 3 * FACTORS) * FLOAT_LANES)
+                prefetch(kept + (2 * t + 3 * FACTORS + 1) * FLOAT_LANES)
+                response = splat_s(0)
+                for n in range(9):
+                    direction[n] = of_columns * s.columns[n] + of_cofactors * s.cofactors[n]
+                    response += direction[n] * changes[edge_of(t, n // 3) + n % 3]
+                response *= in_row(&at, 1)
+                for n in range(9):
+                    by_edge[edge_of(t, n // 3) + n % 3] += response * direction[n]
+            spread(&m, by_edge, &at, rows)
+            if ends_row(&at):
+                add_row(&m, &at, rows, out)
+        restore_subnormals(mode)
