@@ -65,8 +65,9 @@ def large(data):
         ("spinal cord, T2 and T1", (spine.fixed, spine.moving), "mi", ("Dice", partial(_cord_dice, spine))),
         ("T1 and PD slices, known warp", (warped, density), "mi", ("error, px", partial(_error, truth))),
     ):
-        transform, shown = register(*pair, metric, affine=metric != "ssd")
-        row(name, metric, label, *(f"{score(*pair, each):.3f}" for each in (sitk.Transform(), transform)), *shown)
+        transform, shown = register(*pair, metric, affine=name.startswith("spinal"))
+        still = sitk.AffineTransform(pair[0].GetDimension())
+        row(name, metric, label, *(f"{score(*pair, each):.3f}" for each in (still, transform)), *shown)
 
 
 def _error(truth, fixed, moving, transform):

@@ -95,6 +95,13 @@ def shape_dice(fixed, moving, transform):
     return float(2 * (a & b).sum() / (a.sum() + b.sum()))
 
 
+def atrophy_cases(data):
+    """A name, a label map, the label to shrink, and the free and the fixed labels."""
+    head = sitk.ReadImage(data / "head/IXI012_dlmuse.nii.gz")
+    yield "hippocampus at 2 mm", head, 47, ([1, 4, 11, 46, 49, 50, 51, 52], [0])
+    yield "precentral cortex at 1 mm", sitk.ReadImage(data / "brain/s01_dkt31.nii.gz", sitk.sitkUInt16), 1024, ([0], [])
+
+
 def hollow_cube(side):
     """A cube with a spherical hole, and the same cube without it."""
     places = (np.indices((side,) * 3) + 0.5) / side - 0.5

@@ -1,16 +1,17 @@
 """The penalty on conformal distortion, over the six tetrahedra of each cell, or the two triangles in a plane.
 
-Displacements are in millimetres along the grid's axes. Each measure is a function of q = n g(det) / |F|^2, which is
-1 where the map is conformal, and each penalty is the square of a residual, so that it has a Gauss-Newton Hessian.
-A row of cells adds to four rows of nodes, so two ranges that run at once must lie a plane and a row apart.
+Each measure is a function of q = n g(det) / |F|^2, which is 1 where the map is conformal. Each penalty is the square
+of a residual, so that it has a Gauss-Newton Hessian.
 """
 
-from bernstein cimport corner_gradient, edges_of
-from lanes cimport (
-    FLOAT_LANES, cross, dot, floats, flush_subnormals, load_s, max_s, prefetch, restore_subnormals, splat_s, sqrt_s,
-    store_s, total_s,
+from cells cimport (
+    Mesh, Strain, add_row, add_to_edges, along, has_cells, load_edges, mesh_of, spread, strain_of,
 )
-from rows cimport Cursor, advance, ends_row, in_row, load, load_near, store, walk
+from lanes cimport (
+    FLOAT_LANES, dot, floats, flush_subnormals, load_s, max_s, prefetch, restore_subnormals, splat_s, sqrt_s, store_s,
+    total_s,
+)
+from rows cimport Cursor, advance, ends_row, in_row, walk
 
 import numpy as np
 
@@ -26,31 +27,7 @@ cdef enum:
     FACTORS = 13
 
 # The widths, in J, of the smoothed sign (25) and of the positive part that the other measures take.
-SIGN_WIDTH, POSITIVE_WIDTH = 1e-3, 1e-2
-
-cdef struct Mesh:
-    bint planar
-    int tetrahedra
-    floats[9] steps
-    floats[3] per_length
-    float sign_width
-    float positive_width
-
-# A tetrahedron's gradient, column by column, and its cofactors.
-cdef struct Strain:
-    floats[9] columns
-    floats[9] cofactors
-
-
-cdef Mesh mesh_of(const float[::1] spacing, Py_ssize_t depth):
-    cdef Mesh m
-    cdef int n
-    m.planar, m.tetrahedra = depth == 1, 2 if depth == 1 else 6
-    m.sign_width, m.positive_width = SIGN_WIDTH, POSITIVE_WIDTH
-    for n in range(9):
-        m.steps[n] = splat_s(spacing[n // 3] * (n % 4 == 0))
-        m.per_length[n // 3] = splat_s(1 / spacing[n // 3])
-    return m
+cdef float SIGN_WIDTH = 1e-3, POSITIVE_WIDTH = 1e-2
 
 
 def factors_for(shape):
@@ -58,43 +35,10 @@ def factors_for(shape):
     return np.zeros((shape[0] * shape[1], (shape[2] + FLOAT_LANES - 1) // FLOAT_LANES * FLOAT_LANES, FACTORS), "f4")
 
 
-cdef inline int edge_of(int tetrahedron, int axis) noexcept nogil:
-    """Each tetrahedron is a path from the first corner to the last. The first two go along z last."""
-    cdef const char* table = b"013103031302230320"
-    return 12 * axis + 3 * (table[3 * tetrahedron + axis] - 48)
-
-
-cdef inline void load_edges(const float[:, :, :, ::1] vectors, const Cursor* at, Mesh* m, floats* steps,
-                            floats* edges) noexcept nogil:
-    """Per unit length."""
-    cdef floats[24] corners
-    cdef Py_ssize_t plane = at.height * at.width * (not m.planar), node = at.row * at.width + at.x
-    cdef bint within = node + plane + at.width + 1 + FLOAT_LANES <= at.depth * at.height * at.width
-    cdef int n, c
-    cdef const float* first
-    for c in range(3):
-        first = &vectors[c, 0, 0, 0] + node
-        if within:
-            # A lane that runs into the next row has no weight.
-            for n in range(8):
-                corners[3 * n + c] = load_s(first + (n & 1) + (n >> 1 & 1) * at.width + (n >> 2) * plane)
-            prefetch(first + 2 * at.width)
-            prefetch(first + 2 * at.width + plane)
-        else:
-            for n in range(8):
-                corners[3 * n + c] = load_near(first - node, at, n & 1, n >> 1 & 1, n >> 2)
-    edges_of(corners, steps, edges)
-    for c in range(3):
-        for n in range(12):
-            edges[12 * c + n] = edges[12 * c + n] * m.per_length[c]
-
-
-cdef inline void strain_of(floats* edges, int tetrahedron, Strain* s) noexcept nogil:
-    cdef int n
-    for n in range(9):
-        s.columns[n] = edges[edge_of(tetrahedron, n // 3) + n % 3]
-    for n in range(3):
-        cross(s.columns + (n + 1) % 3 * 3, s.columns + (n + 2) % 3 * 3, s.cofactors + 3 * n)
+cdef inline int tetrahedron(int number) noexcept nogil:
+    """Its edges are a path from the first corner to the last. The first two go along z last."""
+    cdef const unsigned char* choices = b"\x34\x31\x1c\x23\x0e\x0b"
+    return choices[number]
 
 
 cdef inline floats cube_root(floats x) noexcept nogil:
@@ -124,7 +68,7 @@ cdef inline floats power_of(const Mesh* m, int measure, floats det, floats* slop
     if measure == BELTRAMI:
         size = max_s(max_s(det, -det), splat_s(1e-12))
     else:
-        width = sqrt_s(det * det + splat_s(m.positive_width * m.positive_width))
+        width = sqrt_s(det * det + splat_s(POSITIVE_WIDTH * POSITIVE_WIDTH))
         size = max_s(splat_s(0.5) * (det + width), splat_s(1e-4))
     power = size
     if not m.planar:
@@ -132,7 +76,7 @@ cdef inline floats power_of(const Mesh* m, int measure, floats det, floats* slop
     if measure != BELTRAMI:
         slope[0] = exponent * power / width
         return power
-    width = splat_s(m.sign_width)
+    width = splat_s(SIGN_WIDTH)
     sign = splat_s(0.63661977) * arctangent(det / width)
     slope[0] = power * (splat_s(0.63661977) * width / (width * width + det * det)
                         + exponent * max_s(sign, -sign) / size)
@@ -153,54 +97,11 @@ cdef inline floats residual_of(int measure, floats q, floats* slope) noexcept no
     return (one - q) * per_root
 
 
-cdef inline void add_to_edges(Mesh* m, Strain* s, int tetrahedron, floats of_columns, floats of_cofactors,
-                              floats* by_edge) noexcept nogil:
-    cdef int n, edge
-    for n in range(9):
-        edge = edge_of(tetrahedron, n // 3) + n % 3
-        by_edge[edge] = by_edge[edge] + of_columns * s.columns[n] + of_cofactors * s.cofactors[n]
-
-
-cdef inline void spread(Mesh* m, floats* by_edge, const Cursor* at, float[:, :, ::1] rows) noexcept nogil:
-    """Keep a vector of cells' derivatives by their corners."""
-    cdef floats[24] by_corner
-    cdef floats scale
-    cdef int n, c
-    for c in range(3):
-        scale = m.per_length[c] * splat_s(c < 2 or not m.planar)
-        for n in range(12):
-            by_edge[12 * c + n] = by_edge[12 * c + n] * scale
-    corner_gradient(by_edge, by_corner)
-    for c in range(3):
-        for n in range(8):
-            store_s(&rows[c, n, FLOAT_LANES + at.x], by_corner[3 * n + c])
-
-
-cdef inline void add_row(Mesh* m, const Cursor* cells, float[:, :, ::1] rows,
-                         float[:, :, :, ::1] out) noexcept nogil:
-    """Add a finished row of cells to the nodes."""
-    cdef Cursor at = cells[0]
-    cdef int n, c
-    for c in range(out.shape[0]):
-        for n in range(2 if m.planar else 4):
-            at.row, at.x = cells.row + (n & 1) + (n >> 1) * at.height, 0
-            while at.x < at.width:
-                store(&out[c, 0, 0, 0], &at,
-                      load(&out[c, 0, 0, 0], &at) + load_s(&rows[c, 2 * n, FLOAT_LANES + at.x])
-                      + load_s(&rows[c, 2 * n + 1, FLOAT_LANES - 1 + at.x]))
-                prefetch(&out[c, 0, 0, 0] + (at.row + 1) * at.width + at.x)
-                at.x += FLOAT_LANES
-
-
-cdef inline bint has_cells(const Mesh* m, const Cursor* at) noexcept nogil:
-    return at.y + 1 < at.height and (m.planar or at.z + 1 < at.depth)
-
-
 def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacing, int measure, float weight,
                  float[:, :, ::1] factors, float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
     """Add the gradient, and as a fourth volume about the Hessian's diagonal. Fill `factors`; return the penalty."""
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
-    cdef Mesh m = mesh_of(spacing, at.depth)
+    cdef Mesh m = mesh_of(&spacing[0], at.depth)
     cdef float[:, :, ::1] rows = np.zeros((4, 8, at.width + 2 * FLOAT_LANES), np.float32)
     cdef floats[36] edges, by_edge
     cdef Strain s
@@ -208,7 +109,7 @@ def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacin
     cdef float* kept
     cdef double total = 0
     cdef unsigned mode
-    cdef int t, n
+    cdef int t, n, tetrahedra = 2 if m.planar else 6
     with nogil:
         mode = flush_subnormals()
         while advance(&at):
@@ -216,12 +117,12 @@ def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacin
                 continue
             load_edges(displacement, &at, &m, m.steps, edges)
             kept = &factors[at.row, at.x, 0]
-            share = in_row(&at, 1) * splat_s(weight / m.tetrahedra)
+            share = in_row(&at, 1) * splat_s(weight / tetrahedra)
             energy = stiffness = diagonal = splat_s(0)
             for n in range(36):
                 by_edge[n] = splat_s(0)
-            for t in range(m.tetrahedra):
-                strain_of(edges, t, &s)
+            for t in range(tetrahedra):
+                strain_of(edges, tetrahedron(t), &s)
                 per_norm = splat_s(1) / (dot(s.columns, s.columns) + dot(s.columns + 3, s.columns + 3) + splat_s(1e-6)
                                          + splat_s(not m.planar) * dot(s.columns + 6, s.columns + 6))
                 q = power_of(&m, measure, dot(s.columns, s.cofactors), &q_by_det) * per_norm * splat_s(3 - m.planar)
@@ -229,7 +130,8 @@ def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacin
                 residual = residual_of(measure, q, &slope)
                 energy += share * (residual * residual - splat_s(measure == ZCO2))
                 pull = splat_s(2) * share * residual * slope
-                add_to_edges(&m, &s, t, pull * q_by_norm, pull * q_by_det, by_edge)
+                add_to_edges(s.columns, tetrahedron(t), pull * q_by_norm, by_edge)
+                add_to_edges(s.cofactors, tetrahedron(t), pull * q_by_det, by_edge)
                 # Gauss-Newton drops the curvature of q, which is about this.
                 stiffness += max_s(pull * q_by_norm, -pull * q_by_norm)
                 slope *= sqrt_s(splat_s(2) * share)
@@ -257,7 +159,7 @@ def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing
                 Py_ssize_t end_row):
     """Add the Gauss-Newton Hessian, as `add_gradient` left it in `factors`, times the vectors."""
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
-    cdef Mesh m = mesh_of(spacing, at.depth)
+    cdef Mesh m = mesh_of(&spacing[0], at.depth)
     cdef float[:, :, ::1] rows = np.zeros((3, 8, at.width + 2 * FLOAT_LANES), np.float32)
     cdef floats[36] edges, changes, by_edge
     cdef floats[9] no_steps, direction
@@ -265,7 +167,7 @@ def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing
     cdef floats of_columns, of_cofactors, response
     cdef const float* kept
     cdef unsigned mode
-    cdef int t, n
+    cdef int t, n, tetrahedra = 2 if m.planar else 6
     with nogil:
         mode = flush_subnormals()
         for n in range(9):
@@ -280,19 +182,16 @@ def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing
             for n in range(36):
                 by_edge[n] = response * changes[n]
             for t in range(6):
-                if t == m.tetrahedra:
+                if t == tetrahedra:
                     break
-                strain_of(edges, t, &s)
+                strain_of(edges, tetrahedron(t), &s)
                 of_columns, of_cofactors = load_s(kept + 2 * t * FLOAT_LANES), load_s(kept + (2 * t + 1) * FLOAT_LANES)
                 prefetch(kept + (2 * t + 3 * FACTORS) * FLOAT_LANES)
                 prefetch(kept + (2 * t + 3 * FACTORS + 1) * FLOAT_LANES)
-                response = splat_s(0)
                 for n in range(9):
                     direction[n] = of_columns * s.columns[n] + of_cofactors * s.cofactors[n]
-                    response += direction[n] * changes[edge_of(t, n // 3) + n % 3]
-                response *= in_row(&at, 1)
-                for n in range(9):
-                    by_edge[edge_of(t, n // 3) + n % 3] += response * direction[n]
+                response = along(direction, tetrahedron(t), changes) * in_row(&at, 1)
+                add_to_edges(direction, tetrahedron(t), response, by_edge)
             spread(&m, by_edge, &at, rows)
             if ends_row(&at):
                 add_row(&m, &at, rows, out)

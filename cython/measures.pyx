@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY
 
-from bernstein cimport edges_of
+from bernstein cimport coefficients_of, edges_of, multiplicity
 from lanes cimport DOUBLE_LANES, cross, determinant, dot, doubles, load_d, min_d, splat_d, store_d
 from lattice cimport Lattice, corners_at, lattice_of, load_cell_row, load_row, row_pitch
 
@@ -178,3 +178,41 @@ def node_measures(field, double[:, ::1] central, double[:, ::1] second, const do
                 central[row, x] = scratch[10, x]
                 if wants_second:
                     second[row, x] = scratch[11, x]
+
+
+def octant_volumes(field, double[:, :, ::1] out, Py_ssize_t first_row):
+    """For some rows of cells, indexed (corner, row, x): the exact deformed volume of the eighth at each corner."""
+    cdef Lattice f = lattice_of(field)
+    cdef Py_ssize_t row, x, i, pitch = row_pitch(&f)
+    cdef double[:, ::1] scratch = np.zeros((4, 3 * pitch))
+    cdef double* rows[4]
+    cdef doubles[24] corners
+    cdef doubles[36] edges, normals
+    cdef doubles[27] coefficients
+    cdef doubles[9] steps
+    # The integrals of the quadratic Bernstein polynomials over the first half.
+    cdef double[3] half = [7.0 / 24, 4.0 / 24, 1.0 / 24]
+    cdef double[8][27] weights
+    cdef doubles volume
+    cdef int n, corner, axis, power
+    with nogil:
+        for corner in range(8):
+            for n in range(27):
+                weights[corner][n], power = f.inverse_volume / multiplicity(n), 1
+                for axis in range(3):
+                    weights[corner][n] *= half[2 - n // power % 3 if corner >> axis & 1 else n // power % 3]
+                    power *= 3
+        for n in range(9):
+            rows[n % 4], steps[n] = &scratch[n % 4, 0], splat_d(f.steps[n])
+        for row in range(out.shape[1]):
+            load_cell_row(&f, first_row + row, row > 0, rows)
+            for x in range((f.cells[0] + DOUBLE_LANES - 1) // DOUBLE_LANES):
+                corners_at(rows, pitch, x * DOUBLE_LANES, corners)
+                edges_of(corners, steps, edges)
+                coefficients_of(edges, normals, coefficients)
+                for corner in range(8):
+                    volume = splat_d(0)
+                    for n in range(27):
+                        volume = volume + splat_d(weights[corner][n]) * coefficients[n]
+                    for i in range(min(<Py_ssize_t>DOUBLE_LANES, f.cells[0] - x * DOUBLE_LANES)):
+                        out[corner, row, x * DOUBLE_LANES + i] = (<double*>&volume)[i]

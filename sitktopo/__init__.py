@@ -14,8 +14,9 @@ from sitktopo.filters.correction import (
 from sitktopo.filters.mapping import ComposeFields, FieldInversionFilter, InvertField
 from sitktopo.filters.random_deformation import RandomDeformation
 from sitktopo.filters.register import Register, RegistrationResult
+from sitktopo.filters.simulation import LabelVolumeChange, VolumeChangeSimulationFilter
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
-from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, TopologyReport
+from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, SimulationReport, TopologyReport
 from sitktopo.version import __version__ as __version__
 
 __all__ = [
@@ -37,13 +38,16 @@ __all__ = [
     "InversionReport",
     "InvertField",
     "JacobianDeterminant",
+    "LabelVolumeChange",
     "RandomDeformation",
     "ReadField",
     "Register",
     "RegistrationReport",
     "RegistrationResult",
+    "SimulationReport",
     "SpringDemonsRegistrationFilter",
     "TopologyCertificationFilter",
     "TopologyError",
     "TopologyReport",
+    "VolumeChangeSimulationFilter",
 ]

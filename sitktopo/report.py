@@ -1,7 +1,7 @@
 """What the filters report: plain data that prints for people and converts to JSON."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any, Literal
 
 from sitktopo.grid import coordinates
@@ -26,6 +26,27 @@ class PartRange:
 
     kind: str
     jacobian_range: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class LabelVolume:
+    """In cubic millimetres, or square ones in 2-D, within the field's domain. `factor` is `after` over `before`."""
+
+    label: int
+    voxels: int
+    before: float
+    after: float
+    factor: float
+
+
+@dataclass(frozen=True)
+class ErrorMeasures:
+    """Karaçalı and Davatzikos' (17) to (20): sums over nodes, edges and cells of what a correction changed."""
+
+    cumulative: float
+    maximum: float
+    gradient: float
+    jacobian: float
 
 
 @dataclass(frozen=True)
@@ -101,6 +122,8 @@ class TopologyReport:
     warnings: tuple[str, ...] = ()
     statistics: JacobianStatistics | None = None
     parts: tuple[PartRange, ...] = ()
+    # True only where it is proved for the whole domain.
+    one_to_one: bool = False
 
     @property
     def certified(self) -> bool:
@@ -121,6 +144,8 @@ class TopologyReport:
             ),
             ("cells", f"{self.judged_cells:,} judged, {self.violating_cells:,} violating"),
         ]
+        if self.certified:
+            lines.append(("one-to-one", "proved" if self.one_to_one else "locally; not proved for the whole domain"))
         if self.parts:
             ranges = [f"{part.kind} {_outward(*part.jacobian_range)}" for part in self.parts]
             lines.append(("bounded from parts", ", then ".join(ranges)))
@@ -150,12 +175,14 @@ class CorrectionReport(TopologyReport):
     rms_change: float
     total_change: float
     before: TopologyReport
+    errors: ErrorMeasures | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**super().to_dict(), "before": self.before.to_dict()}
 
     def lines(self) -> list[tuple[str, str]]:
         before = self.before
+        shown = "cumulative {:.6g}, maximum {:.6g}, gradient {:.6g}, Jacobian {:.6g}"
         return [
             *super().lines(),
             (
@@ -167,6 +194,7 @@ class CorrectionReport(TopologyReport):
                 "change, mm",
                 f"largest {self.max_change:.4g}, RMS {self.rms_change:.4g}, total {self.total_change:.4g}",
             ),
+            *([("error measures", shown.format(*astuple(self.errors)))] if self.errors else []),
         ]
 
 
@@ -206,6 +234,21 @@ class InversionReport(CorrectionReport):
             *super().lines(),
             ("residual, mm", "largest {:.3g}, RMS {:.3g}; as solved, largest {:.3g}".format(*residuals)),
             ("no preimage", f"{self.nodes_without_preimage:,} nodes, filled by extrapolation"),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulationReport(CorrectionReport):
+    """A simulated field's certificate, and the volume that each label reached."""
+
+    volumes: tuple[LabelVolume, ...]
+
+    def lines(self) -> list[tuple[str, str]]:
+        changed = [row for row in self.volumes if abs(row.factor - 1) > 0.02]
+        return [
+            *super().lines(),
+            ("direction", "the field takes a point to where the change puts it; its inverse resamples images"),
+            *((f"label {row.label}", f"volume x {row.factor:.4f}") for row in changed[:20]),
         ]
 
 

@@ -46,6 +46,11 @@ def test_disc_to_c_example():
     assert verdict == "certified" and float(dice) > 0.97 and Path("c.png").exists()
 
 
+def test_atrophy_example():
+    label, nucleus, other = map(float, re.findall(r"\d[\d.]*", example("recover_atrophy.py")))
+    assert (label, nucleus, other) == pytest.approx((3, 0.85, 1), abs=0.04)
+
+
 def test_lesion_example(data):
     scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
     assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6

@@ -12,6 +12,7 @@ from sitktopo.cli.correct import correct
 from sitktopo.cli.demo import demo
 from sitktopo.cli.invert import invert
 from sitktopo.cli.register import register
+from sitktopo.cli.simulate import simulate
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.version import __version__
 
@@ -37,7 +38,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[check, correct, register, apply, invert, demo],
+    commands=[check, correct, register, apply, invert, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, message=f"sitktopo %(version)s, vector path {kernels.VECTOR_PATH}")

@@ -11,42 +11,13 @@ from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.points import POINT_SUFFIXES, read_points
 from sitktopo.adapters.reading import has_suffix, read_image, read_transform
 from sitktopo.adapters.transforms import spline_of
+from sitktopo.adapters.warping import INTERPOLATORS, warp_image
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, loaded, print_report, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.field import UNDEFINED_FROM
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.grid import Grid
-
-INTERPOLATORS = {
-    "linear": sitk.sitkLinear,
-    "cubic": sitk.sitkBSpline,
-    "nearest": sitk.sitkNearestNeighbor,
-    "labels": sitk.sitkLabelLinear,
-}
-
-
-def warp_image(
-    image: sitk.Image, reference: sitk.Image, transform: sitk.Transform, how: str, threads: int | None
-) -> sitk.Image:
-    """Blended integers come back as floats, so that nothing is cut off."""
-    if not image.GetDimension() == reference.GetDimension() == transform.GetDimension():
-        raise InputError(
-            f"The dimensions differ: the image is {image.GetDimension()}-D, the reference "
-            f"{reference.GetDimension()}-D and the transform {transform.GetDimension()}-D."
-        )
-    scalar = image.GetNumberOfComponentsPerPixel() == 1
-    if not scalar and how == "labels":
-        raise InputError("A label map must be a scalar image, and this one holds colours or vectors.")
-    resample = sitk.ResampleImageFilter()
-    resample.SetReferenceImage(reference)
-    resample.SetTransform(transform)
-    resample.SetInterpolator(INTERPOLATORS[how])
-    if threads:
-        resample.SetNumberOfThreads(threads)
-    if how in ("linear", "cubic") and scalar and "integer" in image.GetPixelIDTypeAsString():
-        resample.SetOutputPixelType(sitk.sitkFloat32)
-    return resample.Execute(image)
 
 
 def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | None) -> np.ndarray:

@@ -5,10 +5,13 @@ from pathlib import Path
 import click
 
 from sitktopo.adapters.reading import read_deformation
+from sitktopo.adapters.tables import TABLE_SUFFIXES, write_table
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, bound_options, files_among, loaded, print_report, run_options, running
+from sitktopo.errors import InputError
 from sitktopo.filters.beltrami import BeltramiCoefficient
 from sitktopo.filters.certification import JacobianDeterminant, TopologyCertificationFilter
+from sitktopo.filters.simulation import LabelVolumeChange
 
 
 @click.command()
@@ -23,6 +26,8 @@ from sitktopo.filters.certification import JacobianDeterminant, TopologyCertific
 @click.option("--determinant-map", type=FILE, help="Save each cell's least of the 64 determinants.")
 @click.option("--lower-bound-map", type=FILE, help="Save each cell's proved lower bound.")
 @click.option("--fold-labels", type=FILE, help="Save the fold clusters as a label image.")
+@click.option("--labels", type=FILE, help="A label map on FIELD's grid, for --volume-table.")
+@click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
 @run_options
 def check(
     field: Path,
@@ -33,6 +38,8 @@ def check(
     jacobian_map: Path | None,
     beltrami_map: Path | None,
     dilatation_map: Path | None,
+    labels: Path | None,
+    volume_table: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -42,7 +49,10 @@ def check(
 
     FIELD is a displacement field, or an ITK file of a linear, B-spline or composite transform.
     """
-    with Outputs(files_among(field, min_jacobian, max_jacobian, mask)) as outputs:
+    if bool(labels) != bool(volume_table):
+        raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
+    with Outputs(files_among(field, min_jacobian, max_jacobian, mask, labels)) as outputs:
+        outputs.reserve(volume_table, TABLE_SUFFIXES)
         for path in (jacobian_map, beltrami_map, dilatation_map, *cell_maps.values()):
             outputs.reserve(path, IMAGE_SUFFIXES)
         image = read_deformation(field)
@@ -62,5 +72,8 @@ def check(
         ):
             if path:
                 outputs.write_image(path, make())
+        if volume_table:
+            rows = LabelVolumeChange(image, loaded(labels))
+            outputs.write(volume_table, lambda path: write_table(path, rows))
     print_report(report, as_json)
     click.get_current_context().exit(0 if report.certified else 1)

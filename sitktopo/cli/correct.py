@@ -17,9 +17,10 @@ from sitktopo.cli.common import (
     running,
     write_certified,
 )
+from sitktopo.correction.cyclic import VARIANTS
 from sitktopo.errors import InputError
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
-from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.filters.correction import METHODS, DisplacementFieldTopologyCorrectionFilter
 
 
 @click.command()
@@ -28,6 +29,13 @@ from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilte
 @bound_options(0.01)
 @click.option("--pinned-mask", type=FILE, help="Its nonzero voxels keep their vectors.")
 @click.option("--pin-border", is_flag=True, help="The nodes on the grid's faces keep their vectors.")
+@click.option("--method", type=click.Choice(METHODS), default=METHODS[0], show_default=True)
+@click.option(
+    "--variant", type=click.Choice(VARIANTS), help="cyclic: how the projections alternate.  [default: serial]"
+)
+@click.option("--determinants", type=click.Choice([8, 64]), help="cyclic: how many a cell.  [default: 8]")
+@click.option("--block-size", type=click.IntRange(0), help="cyclic: move only blocks this wide.  [default: all]")
+@click.option("--error-measures", is_flag=True, help="Also report the change of gradients and cell volumes.")
 @run_options
 def correct(
     field: Path,
@@ -36,20 +44,32 @@ def correct(
     max_jacobian: float | Path,
     pinned_mask: Path | None,
     pin_border: bool,
+    method: str,
+    variant: str | None,
+    determinants: int | None,
+    block_size: int | None,
+    error_measures: bool,
     as_json: bool,
     threads: int | None,
     quiet: bool,
 ) -> None:
     """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform."""
+    if method != "cyclic" and (variant or determinants or block_size):
+        raise InputError("--variant, --determinants and --block-size belong to --method cyclic.")
     with Outputs(files_among(field, min_jacobian, max_jacobian, pinned_mask)) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES + TRANSFORM_SUFFIXES * has_suffix(field, TRANSFORMS))
         image = read_deformation(field)
         correction: DisplacementFieldTopologyCorrectionFilter | BSplineTopologyCorrectionFilter
         if isinstance(image, sitk.Image):
             correction = DisplacementFieldTopologyCorrectionFilter()
-            correction.SetPinnedMask(loaded(pinned_mask)).SetPinBorder(pin_border)
-        elif pinned_mask or pin_border:
-            raise InputError(f"Only a displacement field's nodes can be pinned, and {field} holds a {image.GetName()}.")
+            correction.SetPinnedMask(loaded(pinned_mask)).SetPinBorder(pin_border).SetMethod(method)
+            correction.SetCyclicVariant(variant or "serial").SetCyclicDeterminants(determinants or 8)
+            correction.SetCyclicBlockSize(block_size or 0).SetComputeErrorMeasures(error_measures)
+        elif pinned_mask or pin_border or method == "cyclic" or error_measures:
+            raise InputError(
+                f"{field} holds a {image.GetName()}. Only a displacement field can have pinned nodes, cyclic "
+                "projections or error measures."
+            )
         elif not has_suffix(output, TRANSFORM_SUFFIXES):
             raise InputError(f"{field} holds a {image.GetName()}, which {output} can't. End its name with .h5 or .tfm.")
         else:

@@ -8,8 +8,8 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_image, read_transform
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.warping import warp_image
 from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
-from sitktopo.cli.apply import warp_image
 from sitktopo.cli.common import (
     FILE,
     bound_options,

@@ -1,7 +1,7 @@
 """The certificate: J of the linear interpolant, proved within bounds in every cell."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -11,6 +11,7 @@ from sitktopo import kernels
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.grid import coordinates
+from sitktopo.jacobian.boundary import boundary_is_one_to_one
 from sitktopo.jacobian.witness import witness_in
 from sitktopo.report import TopologyReport, Witness
 from sitktopo.spline import Spline
@@ -92,6 +93,7 @@ def certify(
         witness=_witness(field, bounds, worst["worst_cell"], worst["worst_place"]) if violating else None,
         warnings=tuple(warnings),
     )
+    report = with_one_to_one(report, Spline(field, 1))
     none = np.empty(0, np.intp)
     return Certificate(
         report,
@@ -99,6 +101,12 @@ def certify(
         np.flatnonzero(states == CellState.VIOLATED.value) if violating else none,
         np.flatnonzero(states == CellState.UNDECIDED.value) if undecided else none,
     )
+
+
+def with_one_to_one(report: TopologyReport, spline: Spline) -> TopologyReport:
+    """Positive J throughout, and a boundary that doesn't cross itself, make the whole map one-to-one."""
+    positive = report.certified and report.jacobian_range[0] > 0 and report.judged_cells == spline.patch_count
+    return replace(report, one_to_one=positive and boundary_is_one_to_one(spline))
 
 
 def refuse_non_finite(field: Field, excused: NDArray[np.bool_] | None, mend: str) -> None:

@@ -116,6 +116,7 @@ class Composite:
             undefined_cells=0,
             undefined_nodes=0,
             witness=Witness(tuple(point.tolist()), (), float(jacobian)) if violated else None,
+            one_to_one=inside,
             warnings=("The transform mirrors space. Check the signs of its matrix.",) * (jacobian < 0),
         )
         return self._with_ranges(report, [], limits)
@@ -150,6 +151,7 @@ class Composite:
             violating_cells=violating,
             undecided_cells=undecided,
             warnings=tuple(warnings),
+            one_to_one=verdict == "certified" and all(each.one_to_one for each in reports),
         )
 
     def _with_ranges(self, report: TopologyReport, own: list[TopologyReport], limits: Limits) -> TopologyReport:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sitktopo import kernels
 from sitktopo.field import Bounds
-from sitktopo.jacobian.certificate import MIRRORED, MIRRORED_SHARE, Certificate
+from sitktopo.jacobian.certificate import MIRRORED, MIRRORED_SHARE, Certificate, with_one_to_one
 from sitktopo.jacobian.witness import witness_in
 from sitktopo.report import TopologyReport
 from sitktopo.spline import Spline
@@ -77,7 +77,7 @@ def certify_spline(
         witness=witness,
         warnings=(MIRRORED,) * mirrored,
     )
-    return Certificate(report, mirrored, patches[violating], patches[undecided])
+    return Certificate(with_one_to_one(report, spline), mirrored, patches[violating], patches[undecided])
 
 
 def is_certified(spline: Spline, bounds: Bounds, workers: Workers, margin: float = 1e-4) -> bool:

@@ -29,8 +29,10 @@ if TYPE_CHECKING:
     from sitktopo.kernels import (
         certificate,
         convolution,
+        corner_targets,
         distortion,
         forces,
+        gradient_scaling,
         least_change,
         linearisation,
         mapping,
@@ -44,8 +46,10 @@ if TYPE_CHECKING:
 else:
     certificate = _load("certificate")
     convolution = _load("convolution")
+    corner_targets = _load("corner_targets")
     distortion = _load("distortion")
     forces = _load("forces")
+    gradient_scaling = _load("gradient_scaling")
     least_change = _load("least_change")
     linearisation = _load("linearisation")
     mapping = _load("mapping")
@@ -61,8 +65,10 @@ __all__ = [
     "VECTOR_PATH",
     "certificate",
     "convolution",
+    "corner_targets",
     "distortion",
     "forces",
+    "gradient_scaling",
     "least_change",
     "linearisation",
     "mapping",

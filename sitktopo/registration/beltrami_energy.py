@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sitktopo import kernels
+from sitktopo.poisson import divide_by_spectrum, laplacian_spectrum
 from sitktopo.registration import operators
 from sitktopo.registration.distortion import Distortion
 from sitktopo.registration.frame import Frame, Volume
@@ -114,24 +115,16 @@ class Energy:
         own = first * along + second * (along**2 + 2 * float((self._per_area**2).sum()))
         self._run(kernels.normal_equations.solve_blocks, self._model, self.gradient[3], own, vectors, out)
         if self._spectrum is not None:
-            from scipy import fft
-
-            def add_smooth_part(c: int) -> None:
-                out[c] += fft.idctn(fft.dctn(vectors[c], norm="ortho") / self._spectrum, norm="ortho", overwrite_x=True)
-
-            self._workers.map(add_smooth_part, range(self.frame.dimension))
+            out += divide_by_spectrum(self._workers, vectors, self._spectrum)
 
     def _weigh_smoothness(self, vectors: Volume) -> float:
         arguments = vectors, self._per_area, *self._smoothness, self._weighed
         return sum(self._run(kernels.normal_equations.weigh_smoothness, *arguments))
 
     def _smoothness_spectrum(self) -> Volume:
-        """Its eigenvalues, for cosines. A shift is free, so it takes the stiffest of the longest waves' value."""
-        lines = [
-            weight * (2 - 2 * np.cos(np.pi * np.arange(count) / count))
-            for weight, count in zip(self._per_area, self.frame.size, strict=True)
-        ]
-        laplacian = np.maximum(sum(np.ix_(*lines[::-1])), max(line[:2].max() for line in lines))
+        laplacian = laplacian_spectrum(self.frame.shape, self._per_area)
+        # Only the landmarks hold a shift, so it counts as the longest wave does.
+        laplacian[0, 0, 0] = laplacian.ravel()[1:].min()
         return np.asarray(laplacian * (self._smoothness[0] + self._smoothness[1] * laplacian), np.float32)
 
     def _run(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:

@@ -1,8 +1,5 @@
 """The last term of the Beltrami paper's (22): a penalty on each tetrahedron's conformal distortion."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from sitktopo import kernels
@@ -20,20 +17,21 @@ class Distortion:
     def __init__(self, workers: Workers, frame: Frame, measure: str, weight: float) -> None:
         self._workers, self._settings = workers, (MEASURES.index(measure), weight)
         self._spacing, self._factors = frame.spacing.astype(np.float32), kernels.distortion.factors_for(frame.shape)
-        depth, height, width = frame.shape
-        # A piece must be thicker than a cell, so that every other piece writes to nodes of its own.
-        rows = max(operators.pieces(depth * height, width)[0].stop // 2, height + 1 if depth > 1 else 1)
-        self._pieces = [(first, min(first + rows, depth * height)) for first in range(0, depth * height, rows)]
 
     def add_gradient(self, displacement: Volume, out: Volume) -> float:
         """Returns the penalty. The fourth volume of `out` gathers the Hessian's diagonal."""
         arguments = displacement, self._spacing, *self._settings, self._factors, out
-        return sum(self._over_cells(kernels.distortion.add_gradient, *arguments))
+        return sum(operators.over_cells(self._workers, out.shape, kernels.distortion.add_gradient, *arguments))
 
     def add_product(self, displacement: Volume, vectors: Volume, out: Volume) -> None:
         """With the Hessian where the gradient was last taken."""
-        self._over_cells(kernels.distortion.add_product, displacement, self._spacing, self._factors, vectors, out)
-
-    def _over_cells(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        halves = self._pieces[::2], self._pieces[1::2]
-        return [part for half in halves for part in self._workers.map(lambda rows: kernel(*arguments, *rows), half)]
+        operators.over_cells(
+            self._workers,
+            out.shape,
+            kernels.distortion.add_product,
+            displacement,
+            self._spacing,
+            self._factors,
+            vectors,
+            out,
+        )

@@ -26,6 +26,16 @@ def over_rows(workers: Workers, shape: tuple[int, ...], kernel: Callable[..., Re
     return workers.map(lambda rows: kernel(*arguments, rows.start, rows.stop), pieces(depth * height, width))
 
 
+def over_cells(
+    workers: Workers, shape: tuple[int, ...], kernel: Callable[..., Result], *arguments: Any
+) -> list[Result]:
+    """The same for a kernel that writes to its cells' nodes. Every other piece runs at once, and shares none."""
+    depth, height, width = shape[-3:]
+    rows = max(pieces(depth * height, width)[0].stop // 2, height + 1 if depth > 1 else 1)
+    ranges = [(first, min(first + rows, depth * height)) for first in range(0, depth * height, rows)]
+    return [part for half in range(2) for part in workers.map(lambda own: kernel(*arguments, *own), ranges[half::2])]
+
+
 def sample(
     workers: Workers,
     source: Volume,

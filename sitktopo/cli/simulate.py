@@ -1,0 +1,66 @@
+"""`sitktopo simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sitktopo.adapters.tables import TABLE_SUFFIXES, write_table
+from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
+from sitktopo.cli.common import FILE, loaded, print_report, run_options, running, write_certified
+from sitktopo.errors import InputError
+from sitktopo.filters.simulation import VolumeChangeSimulationFilter
+
+
+def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[int, float]:
+    try:
+        factors = {int(label): float(factor) for label, factor in (text.split("=") for text in texts)}
+    except ValueError:
+        raise click.BadParameter("Write each as LABEL=FACTOR, such as 17=0.5.") from None
+    if len(factors) < len(texts):
+        raise click.BadParameter("A label has two factors.")
+    return factors
+
+
+@click.command()
+@click.argument("labels", type=FILE, required=False)
+@click.option("-o", "--output", type=FILE, required=True, help="The field, from each point to where it goes.")
+@click.option(
+    "--factor", multiple=True, metavar="LABEL=FACTOR", callback=_parse_factors, help="17=0.5 halves label 17."
+)
+@click.option("--target-jacobian", type=FILE, help="An image of factors, in place of --factor.")
+@click.option("--free", multiple=True, type=int, help="A label that takes up the change, such as fluid.")
+@click.option("--fixed", multiple=True, type=int, help="A label that doesn't move, such as the skull.")
+@click.option("--image", type=FILE, help="The scan to warp, for --warped.")
+@click.option("--warped", type=FILE, help="Save --image as it looks after the change.")
+@click.option("--warped-labels", type=FILE, help="Save LABELS as they are after the change.")
+@click.option("--inverse", type=FILE, help="Save the field that `apply` needs to warp other images.")
+@click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
+@run_options
+def simulate(labels: Path | None, output: Path, as_json: bool, threads: int | None, quiet: bool, **given: Any) -> None:
+    """Write a certified field that shrinks or grows some of LABELS. Repeat an option for more labels."""
+    if bool(given["image"]) != bool(given["warped"]):
+        raise InputError("--image and --warped go together: the scan, and where its warped copy goes.")
+    if given["warped_labels"] and not labels:
+        raise InputError("--warped-labels needs LABELS.")
+    with Outputs([labels, given["target_jacobian"], given["image"]]) as outputs:
+        outputs.reserve(output, FIELD_SUFFIXES)
+        outputs.reserve(given["inverse"], FIELD_SUFFIXES)
+        outputs.reserve(given["warped"], IMAGE_SUFFIXES)
+        outputs.reserve(given["warped_labels"], IMAGE_SUFFIXES)
+        outputs.reserve(given["volume_table"], TABLE_SUFFIXES)
+        simulation, image = VolumeChangeSimulationFilter(), loaded(given["image"])
+        simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
+        simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
+        with running(simulation, "simulating", threads, quiet):
+            field = simulation.Execute(loaded(labels))
+        write_certified(outputs, output, field, simulation)
+        if given["inverse"]:
+            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation)
+        if given["warped"]:
+            outputs.write_image(given["warped"], simulation.WarpImage(image))
+        if given["warped_labels"]:
+            outputs.write_image(given["warped_labels"], simulation.GetWarpedLabels())
+        if given["volume_table"]:
+            outputs.write(given["volume_table"], lambda path: write_table(path, simulation.GetReport().volumes))
+    print_report(simulation.GetReport(), as_json)

@@ -1,0 +1,21 @@
+"""How far a correction went, by Karaçalı and Davatzikos' (17) to (20)."""
+
+import numpy as np
+
+from sitktopo.field import Field
+from sitktopo.jacobian.measures import cell_measures
+from sitktopo.report import ErrorMeasures
+from sitktopo.workers import Workers
+
+
+def error_measures(field: Field, original: Field, workers: Workers) -> ErrorMeasures:
+    """Undefined nodes, and the edges and cells that touch them, don't count."""
+    with np.errstate(invalid="ignore"):
+        change = np.where(original.undefined_nodes()[..., None], np.nan, field.vectors - original.vectors.astype(float))
+    lengths = np.linalg.norm(change, axis=-1)
+    slopes = sum(
+        np.nansum(np.diff(change, axis=2 - own) ** 2) / field.grid.spacing[axis] ** 2
+        for own, axis in enumerate(field.axes)
+    )
+    volumes = cell_measures(field, workers).mean - cell_measures(original, workers).mean
+    return ErrorMeasures(*map(float, (np.nansum(lengths), np.nanmax(lengths), slopes, np.nansum(volumes**2))))

@@ -1,0 +1,65 @@
+"""A sufficient test that a map's boundary doesn't cross itself. docs/certificate.md gives the argument."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sitktopo.spline import Array, Spline
+
+
+def boundary_is_one_to_one(spline: Spline) -> bool:
+    """False means only that the test could not tell."""
+    nodes, depth = spline.nodes, spline.order
+    count = len(nodes.axes)
+    to_index = np.linalg.inv(np.reshape(nodes.steps, (3, 3)).T)[:count, : nodes.grid.dimension]
+
+    def in_indices(vectors: Array) -> Array:
+        return np.einsum("ac,zyxc->azyx", to_index, vectors)
+
+    # A face depends on as many layers of nodes as the order. Each pair of faces is the near and the far one.
+    layers = [
+        [(*(slice(None),) * (2 - axis), part) for part in (slice(depth), slice(-depth, None))] for axis in range(count)
+    ]
+    faces = [[in_indices(nodes.vectors[layer]) for layer in pair] for pair in layers]
+    edges = [_edges([face for pair in faces for face in pair], axis) for axis in range(count)]
+    affine = np.stack([each.mean(axis=1) for each in edges], axis=1)
+    if not np.linalg.cond(affine) < 1e6:
+        return False
+    straighten = np.linalg.inv(affine)
+    largest = max(np.abs(face).max() for pair in faces for face in pair)
+    if not _is_dominant(edges, straighten, largest):
+        return False
+    if all(_are_apart(faces[axis][0], faces[axis][1], axis, nodes.shape, straighten[axis]) for axis in range(count)):
+        return True
+    # A thin, bent slab's two sides overlap in extent. A path between them crosses the inside, whose edges then count.
+    whole = in_indices(nodes.vectors)
+    return _is_dominant((_edges([whole], axis) for axis in range(count)), straighten, np.abs(whole).max())
+
+
+def _edges(blocks: list[Array], axis: int) -> Array:
+    """The deformed edges along an axis, one a column."""
+    edges = np.concatenate([np.diff(block, axis=3 - axis).reshape(len(block), -1) for block in blocks], axis=1)
+    edges[axis] += 1
+    return edges
+
+
+def _is_dominant(edges: Iterable[Array], straighten: Array, largest: float) -> bool:
+    """Whether each axis's least advance outweighs the others' greatest drift: an M-matrix, by its leading minors."""
+    columns = []
+    for axis, own in enumerate(edges):
+        straight = np.einsum("ac,cn->an", straighten, own)
+        columns.append(-np.abs(straight).max(axis=1))
+        columns[-1][axis] = straight[axis].min()
+    # Far more than the rounding of the edges.
+    comparison = np.array(columns) - 1e-9 * (1 + largest) * np.abs(straighten).sum()
+    scale = np.abs(comparison).max()
+    return all(np.linalg.det(comparison[:n, :n] / scale) > 1e-9 for n in range(1, len(columns) + 1))
+
+
+def _are_apart(near: Array, far: Array, axis: int, shape: tuple[int, ...], across: Array) -> bool:
+    def heights(face: Array, first: int) -> Array:
+        positions = face + np.indices(face.shape[1:])[::-1][: len(face)]
+        return np.einsum("c,czyx->zyx", across, positions) + across[axis] * first
+
+    low, high = heights(near, 0), heights(far, shape[2 - axis] - far.shape[3 - axis])
+    return bool(high.min() - low.max() > 1e-6 * (1 + np.abs(high).max()))
