@@ -156,16 +156,16 @@ def weakest_smoothing(field):
 
 def real(data):
     pair = datasets.brain_pair(data, 1)
-    header("field", "default, mm", "cyclic", "ratio", "its rounds, seconds", "Gaussian", "ratio", "its width, mm")
+    header("field", "default, mm", "cyclic", "ratio", "its rounds", "Gaussian", "ratio", "its width, mm")
     for name in ("demons", "loose_greedy", "loose_demons"):
         field, default, cyclic = peers.cached(name, 1, pair), correction(0.01, method="least-change"), correction(0.01)
         default.Execute(field)
-        seconds = measured(partial(cyclic.Execute, field))[1]
+        cyclic.Execute(field)
         ours, theirs, (width, smoothed) = (
             *(p.GetReport().total_change for p in (default, cyclic)),
             weakest_smoothing(field),
         )
-        rounds = f"{cyclic.GetElapsedIterations()}, {seconds:.0f}"
+        rounds = cyclic.GetElapsedIterations()
         row(
             name,
             f"{ours:.1f}",

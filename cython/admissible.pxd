@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, sqrt
 from lanes cimport DOUBLE_LANES
 from lattice cimport component, set_component
 from net cimport Basis, basis_in, blend, by_node, first_node_of, inner, jacobian_of, weigh
-from patches cimport enclose_patches
+from patches cimport enclose_closely, enclose_roughly
 from subdivision cimport Prover, Record, bracket, inset, signed_bound
 
 cdef enum:
@@ -186,7 +186,8 @@ cdef inline double admissible_share(Guard* g, const double* move) noexcept nogil
             pending += 1
     displace(g, move, 1)
     while done < pending:
-        count = enclose_patches(&g.prover.net, patches + done, pending - done, &g.prover.patches)
+        count = enclose_roughly(&g.prover.net, patches + done, pending - done, &g.prover.patches)
+        enclose_closely(&g.prover.net, &g.prover.patches)
         for n in range(count):
             r = listed[done + n]
             for side in range(2):

@@ -1,6 +1,7 @@
 # A B-spline's net of control nodes, and its map at single places.
 #
 # A place is a position in patches from the domain's first corner. A plane has order 0 along z.
+# An interpolating net is a field as Slicer sees it: Catmull-Rom cubics, quadratic in the first and last cell.
 
 from libc.math cimport floor
 
@@ -8,6 +9,7 @@ from lattice cimport Lattice, component, lattice_of
 
 cdef struct Net:
     Lattice nodes
+    bint interpolating
     int[3] orders
     Py_ssize_t[3] patches
     Py_ssize_t[3] strides
@@ -15,6 +17,7 @@ cdef struct Net:
 # The basis functions that reach one place.
 cdef struct Basis:
     Py_ssize_t first_node
+    int[3] counts
     double[3][4] values
     double[3][4] slopes
 
@@ -23,10 +26,10 @@ cdef inline Net net_of(spline) except *:
     cdef Net net
     cdef Py_ssize_t stride = 1
     cdef int axis
-    net.nodes = lattice_of(spline.nodes)
+    net.nodes, net.interpolating = lattice_of(spline.nodes), spline.nodes.cubic
     for axis in range(3):
         net.orders[axis] = spline.order if net.nodes.size[axis] > 1 else 0
-        net.patches[axis] = net.nodes.size[axis] - net.orders[axis]
+        net.patches[axis] = net.nodes.cells[axis] if net.interpolating else net.nodes.size[axis] - net.orders[axis]
         net.strides[axis] = stride if net.orders[axis] else 0
         stride *= net.nodes.size[axis]
     return net
@@ -55,20 +58,43 @@ cdef inline void basis_in(const Net* net, Py_ssize_t first_node, const double* t
     cdef int axis
     b.first_node = first_node
     for axis in range(3):
+        b.counts[axis] = net.orders[axis] + 1
         weigh(net.orders[axis], t[axis], b.values[axis], b.slopes[axis])
+
+
+cdef inline int weigh_cubic(bint has_before, bint has_after, double t, double* values, double* slopes) noexcept nogil:
+    """The weights of those of a cell's four nodes that exist, and their number."""
+    cdef int i
+    cdef double[4] w = [t * (1 - t) * (t - 1) / 2, 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t)),
+                        t * t * (t - 1) / 2]
+    cdef double[4] d = [t * (2 - 1.5 * t) - 0.5, t * (4.5 * t - 5), 0.5 + t * (4 - 4.5 * t), t * (1.5 * t - 1)]
+    if not (has_before and has_after):
+        # The parabola, or the line, through the nodes that exist.
+        w, d = [0, 1 - t, t, 0], [0, -1, 1, 0]
+        for i in range(3 * (has_before or has_after)):
+            w[i + has_after] += t * (t - 1) * (-1 if i == 1 else 0.5)
+            d[i + has_after] += (2 * t - 1) * (-1 if i == 1 else 0.5)
+    for i in range(2 + has_before + has_after):
+        values[i], slopes[i] = w[i + 1 - has_before], d[i + 1 - has_before]
+    return 2 + has_before + has_after
 
 
 cdef inline void basis_at(const Net* net, const double* place, Basis* b) noexcept nogil:
     """Beyond the domain, the nearest patch's polynomial goes on."""
     cdef double[3] t
-    cdef double patch
+    cdef double[3] patch
     cdef Py_ssize_t first_node = 0
     cdef int axis
     for axis in range(3):
-        patch = min(floor(place[axis]), net.patches[axis] - 1) if place[axis] > 0 else 0
-        t[axis] = place[axis] - patch
-        first_node += <Py_ssize_t>patch * net.strides[axis]
+        patch[axis] = min(floor(place[axis]), net.patches[axis] - 1) if place[axis] > 0 else 0
+        t[axis] = place[axis] - patch[axis]
+        first_node += <Py_ssize_t>patch[axis] * net.strides[axis]
     basis_in(net, first_node, t, b)
+    for axis in range(3):
+        if net.interpolating and net.orders[axis]:
+            b.first_node -= (patch[axis] > 0) * net.strides[axis]
+            b.counts[axis] = weigh_cubic(patch[axis] > 0, patch[axis] < net.patches[axis] - 1, t[axis],
+                                         b.values[axis], b.slopes[axis])
 
 
 cdef inline void blend(const Net* net, const Basis* b, double* move, double* columns) noexcept nogil:
@@ -80,12 +106,12 @@ cdef inline void blend(const Net* net, const Basis* b, double* move, double* col
         move[c] = 0
     for c in range(9):
         columns[c] = net.nodes.steps[c]
-    for k in range(net.orders[2] + 1):
-        for j in range(net.orders[1] + 1):
+    for k in range(b.counts[2]):
+        for j in range(b.counts[1]):
             row = b.first_node + k * net.strides[2] + j * net.strides[1]
             for c in range(3):
                 value = slope = 0
-                for i in range(net.orders[0] + 1):
+                for i in range(b.counts[0]):
                     coefficient = component(&net.nodes, row + i, c)
                     value += b.values[0][i] * coefficient
                     slope += b.slopes[0][i] * coefficient

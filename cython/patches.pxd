@@ -5,7 +5,7 @@
 
 from libc.math cimport INFINITY, fabs
 
-from lanes cimport DOUBLE_LANES, doubles, max_d, min_d, splat_d
+from lanes cimport DOUBLE_LANES, cross, dot, doubles, max_d, min_d, splat_d
 from lattice cimport component
 from net cimport Net, first_node_of
 
@@ -15,10 +15,12 @@ cdef struct Patches:
     doubles[3][6][6][7] normal
     doubles[729] coefficients
     doubles[3] squared_lengths  # of the longest derivative along each axis
+    doubles[9] least           # of each component of each derivative
+    doubles[9] most
     doubles rounding
     doubles low
     doubles high
-    double[4][16] to_bezier    # by order
+    double[6][16] to_bezier    # by order; then Catmull-Rom's, from differences and from nodes
     double[9][9] binomials
 
 
@@ -30,6 +32,12 @@ cdef inline void prepare(Patches* p) noexcept nogil:
     p.to_bezier[3][0] = p.to_bezier[3][2] = p.to_bezier[3][13] = p.to_bezier[3][15] = 1.0 / 6
     p.to_bezier[3][1] = p.to_bezier[3][5] = p.to_bezier[3][10] = p.to_bezier[3][14] = 2.0 / 3
     p.to_bezier[3][6] = p.to_bezier[3][9] = 1.0 / 3
+    p.to_bezier[4][0] = p.to_bezier[4][1] = p.to_bezier[4][9] = p.to_bezier[4][10] = 0.5
+    p.to_bezier[4][4] = p.to_bezier[4][6] = -0.5
+    p.to_bezier[4][5] = 2
+    p.to_bezier[5][1] = p.to_bezier[5][5] = p.to_bezier[5][10] = p.to_bezier[5][14] = 1
+    p.to_bezier[5][6] = p.to_bezier[5][9] = 1.0 / 6
+    p.to_bezier[5][4] = p.to_bezier[5][11] = -1.0 / 6
     for n in range(9):
         p.binomials[n][0] = 1
         for i in range(1, n + 1):
@@ -51,7 +59,7 @@ cdef inline void convert(doubles* line, int stride, const double* matrix) noexce
 cdef inline doubles form_column(const Net* net, Patches* p, int axis) noexcept nogil:
     """The Bézier net of the derivative along an axis. Returns a bound on the size of what it was made from."""
     cdef int[3] top = [net.orders[0], net.orders[1], net.orders[2]]
-    cdef int i, j, k, c, at, stride = (1 << 2 * axis) * (top[axis] > 0)
+    cdef int i, j, k, c, at, table = 2 * net.interpolating, stride = (1 << 2 * axis) * (top[axis] > 0)
     cdef const double* step = net.nodes.steps + 3 * axis
     cdef doubles* column
     cdef doubles scale, square, largest = splat_d(0), longest = splat_d(0)
@@ -63,12 +71,13 @@ cdef inline doubles form_column(const Net* net, Patches* p, int axis) noexcept n
                 for at in range(16 * k + 4 * j, 16 * k + 4 * j + top[0] + 1):
                     column[at] = splat_d(step[c]) + (p.nodes[c][at + stride] - p.nodes[c][at])
                     largest = max_d(largest, max_d(column[at], -column[at]))
-                convert(column + 16 * k + 4 * j, 1, p.to_bezier[top[0]])
+                convert(column + 16 * k + 4 * j, 1, p.to_bezier[top[0] + table])
             for i in range(top[0] + 1):
-                convert(column + 16 * k + i, 4, p.to_bezier[top[1]])
+                convert(column + 16 * k + i, 4, p.to_bezier[top[1] + table])
         for j in range(top[1] + 1 if top[2] > 1 else 0):
             for i in range(top[0] + 1):
-                convert(column + 4 * j + i, 16, p.to_bezier[top[2]])
+                convert(column + 4 * j + i, 16, p.to_bezier[top[2] + table])
+        p.least[3 * axis + c] = p.most[3 * axis + c] = column[0]
     for k in range(top[2] + 1):
         for j in range(top[1] + 1):
             for i in range(top[0] + 1):
@@ -77,6 +86,8 @@ cdef inline doubles form_column(const Net* net, Patches* p, int axis) noexcept n
                 for c in range(3):
                     column = &p.columns[3 * axis + c][16 * k + 4 * j + i]
                     square = square + column[0] * column[0]
+                    p.least[3 * axis + c] = min_d(p.least[3 * axis + c], column[0])
+                    p.most[3 * axis + c] = max_d(p.most[3 * axis + c], column[0])
                     column[0] = column[0] * scale
                 longest = max_d(longest, square)
     p.squared_lengths[axis] = longest
@@ -134,22 +145,78 @@ cdef inline void multiply_determinant(Patches* p, int n, int m, double inverse_v
     p.low, p.high = low - p.rounding, high + p.rounding
 
 
-cdef inline int enclose_patches(const Net* net, const Py_ssize_t* patches, Py_ssize_t remaining,
+cdef inline void extrapolate(double* nodes, int axis, bint has_before, bint has_after) noexcept nogil:
+    """One lane's missing layers: those that make Catmull-Rom's cubic a parabola, or with two nodes a line."""
+    cdef int line, side, stride = (1 << 2 * axis) * DOUBLE_LANES
+    cdef double* n
+    for line in range(3 * 64):
+        if line >> 2 * axis & 3:
+            continue
+        for side in range(2):
+            n, stride = nodes + line * DOUBLE_LANES + 3 * side * abs(stride), abs(stride) * (1 - 2 * side)
+            if not (has_after if side else has_before):
+                n[0] = 3 * (n[stride] - n[2 * stride]) + n[3 * stride] if has_before or has_after else (
+                    2 * n[stride] - n[2 * stride])
+
+
+cdef inline void load_patch(const Net* net, Py_ssize_t patch, double* nodes) noexcept nogil:
+    cdef Py_ssize_t first = first_node_of(net, patch), row
+    cdef int[3] low = [0, 0, 0]
+    cdef int[3] high = [net.orders[0] + 1, net.orders[1] + 1, net.orders[2] + 1]
+    cdef double[3] base = [0, 0, 0]
+    cdef int i, j, k, c
+    for c in range(3 * net.interpolating):
+        # Relative to the cell's first node, so that extrapolating rounds no more than differences do.
+        base[c] = component(&net.nodes, first_node_of(net, patch), c)
+    for c in range(3 * net.interpolating):
+        if net.orders[c]:
+            low[c], high[c] = patch % net.patches[c] == 0, 4 - (patch % net.patches[c] == net.patches[c] - 1)
+            first, patch = first - net.strides[c], patch // net.patches[c]
+    for k in range(low[2], high[2]):
+        for j in range(low[1], high[1]):
+            row = first + k * net.strides[2] + j * net.strides[1]
+            for i in range(low[0], high[0]):
+                for c in range(3):
+                    nodes[(64 * c + 16 * k + 4 * j + i) * DOUBLE_LANES] = component(&net.nodes, row + i, c) - base[c]
+    for c in range(3):
+        if high[c] - low[c] <= net.orders[c]:
+            extrapolate(nodes, c, low[c] == 0, high[c] == 4)
+
+
+cdef inline int enclose_roughly(const Net* net, const Py_ssize_t* patches, Py_ssize_t remaining,
                                 Patches* p) noexcept nogil:
-    """Enclose as many of the listed patches as there are lanes, and return their number."""
-    cdef int index, i, j, k, c, count = <int>min(remaining, <Py_ssize_t>DOUBLE_LANES)
-    cdef Py_ssize_t first, row
+    """Load as many of the listed patches as there are lanes, and return their number.
+
+    J is enclosed from the ranges of the derivatives' components: by the centres' determinant, the first-order
+    change around it, and a permanent for the rest.
+    """
+    cdef int index, axis, c, count = <int>min(remaining, <Py_ssize_t>DOUBLE_LANES)
+    cdef doubles[9] centre, radius
+    cdef doubles[3] normal
+    cdef doubles spread = splat_d(0), volume = splat_d(net.nodes.inverse_volume)
+    cdef doubles* u
+    cdef doubles* v
     for index in range(count):
-        first = first_node_of(net, patches[index])
-        for k in range(net.orders[2] + 1):
-            for j in range(net.orders[1] + 1):
-                row = first + k * net.strides[2] + j * net.strides[1]
-                for i in range(net.orders[0] + 1):
-                    for c in range(3):
-                        (<double*>&p.nodes[c][16 * k + 4 * j + i])[index] = component(&net.nodes, row + i, c)
-    p.rounding = splat_d(fabs(net.nodes.inverse_volume) / 1099511627776.0)  # 2^40
-    for i in range(3):
-        p.rounding = p.rounding * form_column(net, p, i)
+        load_patch(net, patches[index], <double*>p.nodes + index)
+    p.rounding = splat_d(fabs(net.nodes.inverse_volume) / (2.0 ** 26 if net.interpolating else 2.0 ** 40))
+    for axis in range(3):
+        p.rounding = p.rounding * form_column(net, p, axis)
+    for c in range(9):
+        centre[c], radius[c] = splat_d(0.5) * (p.most[c] + p.least[c]), splat_d(0.5) * (p.most[c] - p.least[c])
+    for axis in range(3):
+        cross(centre + (axis + 1) % 3 * 3, centre + (axis + 2) % 3 * 3, normal)
+        u, v = radius + (axis + 1) % 3 * 3, radius + (axis + 2) % 3 * 3
+        for c in range(3):
+            spread = spread + max_d(normal[c], -normal[c]) * radius[3 * axis + c] + (
+                max_d(centre[3 * axis + c], -centre[3 * axis + c]) + radius[3 * axis + c] * splat_d(axis == 0)
+            ) * (u[(c + 1) % 3] * v[(c + 2) % 3] + u[(c + 2) % 3] * v[(c + 1) % 3])
+    spread = spread * max_d(volume, -volume) + p.rounding
+    p.low, p.high = dot(centre + 6, normal) * volume - spread, dot(centre + 6, normal) * volume + spread
+    return count
+
+
+cdef inline void enclose_closely(const Net* net, Patches* p) noexcept nogil:
+    """The loaded patches, by their coefficients."""
     # With constant bounds the compiler keeps the sums in registers.
     if net.orders[0] == 3:
         multiply_normal(p, 3, net.orders[2])
@@ -157,4 +224,3 @@ cdef inline int enclose_patches(const Net* net, const Py_ssize_t* patches, Py_ss
     else:
         multiply_normal(p, net.orders[0], net.orders[2])
         multiply_determinant(p, net.orders[0], net.orders[2], net.nodes.inverse_volume)
-    return count

@@ -1,40 +1,46 @@
 """The certificate of a B-spline, and its map at single places."""
 
-from libc.math cimport INFINITY
-
+from enclosure cimport lane
 from lattice cimport address_of
 from net cimport Basis, Net, basis_at, blend, by_node, jacobian_of, net_of
-from patches cimport enclose_patches
+from patches cimport enclose_closely, enclose_roughly
 from subdivision cimport Prover, Record, bracket, inset, prover_in, signed_bound
 
 import numpy as np
 
 
-def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, records):
-    """Fill the listed patches' records.
+def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, extremes, records):
+    """Fill a record for each of the listed patches.
 
-    With a margin, extremes that come that near a bound are bracketed to half of it. Without one, the extremes
-    over all the patches are bracketed to 0.0001.
+    With a margin, extremes that come that near a bound are bracketed to half of it. Without one, the least of J
+    and of -J are bracketed to 0.0001, unless they are above `extremes`.
     """
     memory = np.zeros(sizeof(Prover) + 64, np.uint8)
     cdef Prover* p = prover_in(memory, spline, bounds)
-    cdef Record* table = <Record*>address_of(records)
-    cdef double[2] least = [INFINITY, INFINITY]
-    cdef double bound, band
-    cdef Py_ssize_t patch, done = 0
+    cdef Record* record = <Record*>address_of(records)
+    cdef double[2] least = [extremes[0], extremes[1]]
+    cdef double[16][2] bound, below, tolerance
+    cdef Py_ssize_t done = 0
+    cdef bint settled
     cdef int index, side, count
     with nogil:
         while done < patches.shape[0]:
-            count = enclose_patches(&p.net, &patches[done], patches.shape[0] - done, &p.patches)
+            count, settled = enclose_roughly(&p.net, &patches[done], patches.shape[0] - done, &p.patches), True
             for index in range(count):
-                patch = patches[done + index]
                 for side in range(2):
-                    bound, band = signed_bound(p, patch, side), inset(p, patch, side, margin)
-                    if margin:
-                        bracket(p, index, side, bound, bound + band, band / 2, table + patch)
-                    else:
-                        bracket(p, index, side, bound, least[side], 1e-4, table + patch)
-                        least[side] = min(least[side], table[patch].attained[side])
+                    bound[index][side] = signed_bound(p, patches[done + index], side)
+                    tolerance[index][side] = inset(p, patches[done + index], side, margin) / 2 if margin else 1e-4
+                    below[index][side] = bound[index][side] + 2 * tolerance[index][side] if margin else least[side]
+                    settled &= (-lane(&p.patches.high, index) if side else lane(&p.patches.low, index)) > max(
+                        bound[index][side], below[index][side])
+            if not settled:
+                enclose_closely(&p.net, &p.patches)
+            for index in range(count):
+                for side in range(2):
+                    bracket(p, index, side, bound[index][side], below[index][side] if margin else least[side],
+                            tolerance[index][side], record)
+                    least[side] = min(least[side], record.attained[side])
+                record += 1
             done += count
 
 
@@ -64,9 +70,9 @@ def add_jacobian_gradient(spline, const double[:, ::1] places, const double[:, :
             if weights[n] == 0:
                 continue
             basis_at(&net, &places[n, 0], &basis)
-            for k in range(net.orders[2] + 1):
-                for j in range(net.orders[1] + 1):
+            for k in range(basis.counts[2]):
+                for j in range(basis.counts[1]):
                     row = basis.first_node + k * net.strides[2] + j * net.strides[1]
-                    for i in range(net.orders[0] + 1):
+                    for i in range(basis.counts[0]):
                         for c in range(out.shape[1]):
                             out[row + i, c] += weights[n] * by_node(&basis, &by_column[n, 0, 0], i, j, k, c)

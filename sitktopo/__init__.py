@@ -1,6 +1,6 @@
 """Prove that a deformation doesn't fold, repair one that does, and register without folds."""
 
-from sitktopo.adapters.reading import ReadField
+from sitktopo.adapters.field_files import ReadField
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
 from sitktopo.filters.beltrami import BeltramiCoefficient, BeltramiRegistrationFilter
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
@@ -16,6 +16,9 @@ from sitktopo.filters.random_deformation import RandomDeformation
 from sitktopo.filters.register import Register, RegistrationResult
 from sitktopo.filters.simulation import LabelVolumeChange, VolumeChangeSimulationFilter
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
+from sitktopo.filters.stock_demons import CorrectedDemons
+from sitktopo.filters.writing import WriteField
+from sitktopo.plots.drawing import PlotConvergence, PlotGrid, PlotJacobian, PlotOverlay
 from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, SimulationReport, TopologyReport
 from sitktopo.version import __version__ as __version__
 
@@ -28,6 +31,7 @@ __all__ = [
     "BeltramiRegistrationFilter",
     "CertifyTopology",
     "ComposeFields",
+    "CorrectedDemons",
     "CorrectionError",
     "CorrectionReport",
     "DisplacementFieldTopologyCorrection",
@@ -39,6 +43,10 @@ __all__ = [
     "InvertField",
     "JacobianDeterminant",
     "LabelVolumeChange",
+    "PlotConvergence",
+    "PlotGrid",
+    "PlotJacobian",
+    "PlotOverlay",
     "RandomDeformation",
     "ReadField",
     "Register",
@@ -50,4 +58,5 @@ __all__ = [
     "TopologyError",
     "TopologyReport",
     "VolumeChangeSimulationFilter",
+    "WriteField",
 ]

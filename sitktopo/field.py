@@ -24,11 +24,11 @@ class Field:
 
     `vectors` is indexed (z, y, x, component), whatever the dimension. A plane has one z: an axis of one node
     goes there, wherever the grid has it. A node goes by its position in the flattened array, and a cell by
-    its first node.
+    its first node. It is interpolated linearly, or if `cubic` as 3D Slicer does.
     """
 
-    def __init__(self, vectors: NDArray[Any], grid: Grid) -> None:
-        self.grid = grid
+    def __init__(self, vectors: NDArray[Any], grid: Grid, cubic: bool = False) -> None:
+        self.grid, self.cubic = grid, cubic
         self.axes = grid.long_axes
         if len(self.axes) < 2:
             raise InputError(f"A field of size {grid.size} has no cells: at least two axes need two or more nodes.")
@@ -55,7 +55,7 @@ class Field:
         self.inverse_volume = float(1 / exact_determinant(self.exact_steps))
 
     def copy(self) -> "Field":
-        return Field(self.vectors.copy(), self.grid)
+        return Field(self.vectors.copy(), self.grid, self.cubic)
 
     @property
     def planar(self) -> bool:

@@ -124,6 +124,8 @@ class TopologyReport:
     parts: tuple[PartRange, ...] = ()
     # True only where it is proved for the whole domain.
     one_to_one: bool = False
+    # How any field in it was taken to be interpolated.
+    interpolator: str = "linear"
 
     @property
     def certified(self) -> bool:
@@ -144,6 +146,8 @@ class TopologyReport:
             ),
             ("cells", f"{self.judged_cells:,} judged, {self.violating_cells:,} violating"),
         ]
+        if self.interpolator != "linear":
+            lines.append(("interpolator", f"{self.interpolator}, as in 3D Slicer"))
         if self.certified:
             lines.append(("one-to-one", "proved" if self.one_to_one else "locally; not proved for the whole domain"))
         if self.parts:
@@ -207,6 +211,8 @@ class RegistrationReport(CorrectionReport):
     metric_value: float
     iterations: int
     stop_reason: str
+    # The level and the metric at each iteration.
+    history: tuple[tuple[int, float], ...] = ()
 
     def lines(self) -> list[tuple[str, str]]:
         return [

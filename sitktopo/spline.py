@@ -27,6 +27,23 @@ def basis(order: int, t: Any) -> tuple[list[Any], list[Any]]:
     return values, slopes
 
 
+def cubic_basis(has_before: bool, has_after: bool, t: Fraction) -> tuple[list[Any], list[Any]]:
+    """The same for Slicer's interpolation, on those of a cell's four nodes that exist.
+
+    It blends the parabolas through the three nodes before and the three after. With neither, it is the line.
+    """
+    values: list[Any] = [0, 1 - t, t, 0]
+    slopes: list[Any] = [0, -1, 1, 0]
+    both = has_before and has_after
+    for first, exists, share, rate in ((0, has_before, 1 - t, -1), (1, has_after, t, 1)):
+        share, rate = (share, rate) if both else (Fraction(exists), 0)
+        for index, tap in enumerate((1, -2, 1), first):
+            values[index] += tap * share * t * (t - 1) / 2
+            slopes[index] += tap * (rate * t * (t - 1) + share * (2 * t - 1)) / 2
+    kept = slice(not has_before, 3 + has_after)
+    return values[kept], slopes[kept]
+
+
 class Samples(NamedTuple):
     """At each place: the displacement, J's derivative by the map's three columns, and J."""
 
@@ -37,7 +54,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """`nodes` holds the coefficients on the control grid. A displacement field is a spline of order 1.
+    """`nodes` holds the coefficients on the control grid. A field is a spline of order 1, or if cubic of order 3.
 
     A *place* has three coordinates, in patches from the domain's first corner, along the nodes' x, y and z.
     A patch goes by its position in the flattened array of patches.
@@ -50,8 +67,13 @@ class Spline:
         return replace(self, nodes=self.nodes.copy())
 
     @property
+    def overhang(self) -> int:
+        """How many more nodes than patches an axis has."""
+        return 1 if self.nodes.cubic else self.order
+
+    @property
     def patch_shape(self) -> tuple[int, ...]:
-        return tuple(max(n - self.order, 1) for n in self.nodes.shape)
+        return tuple(max(n - self.overhang, 1) for n in self.nodes.shape)
 
     @property
     def patch_count(self) -> int:
@@ -60,13 +82,13 @@ class Spline:
     @property
     def extent(self) -> NDArray[np.int_]:
         """The last place."""
-        return np.maximum(np.array(self.nodes.shape[::-1]) - self.order, 0)
+        return np.maximum(np.array(self.nodes.shape[::-1]) - self.overhang, 0)
 
     @property
     def patch_grid(self) -> Grid:
         """The grid of the patches' centres."""
         grid = self.nodes.grid
-        size = tuple(max(n - self.order, 1) for n in grid.size)
+        size = tuple(max(n - self.overhang, 1) for n in grid.size)
         return replace(grid, size=size, origin=tuple(self.points(np.full(3, 0.5)).tolist()))
 
     def corners(self, patches: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -75,7 +97,7 @@ class Spline:
 
     def indices(self, places: Array) -> Array:
         """As continuous indices of the control grid."""
-        return self.nodes.grid_indices(places[..., : len(self.nodes.axes)] + (self.order - 1) / 2)
+        return self.nodes.grid_indices(places[..., : len(self.nodes.axes)] + (self.overhang - 1) / 2)
 
     def points(self, places: NDArray[Any]) -> Array:
         return self.nodes.grid.points(self.indices(places))
@@ -84,7 +106,7 @@ class Spline:
         grid, axes = self.nodes.grid, self.nodes.axes
         places = np.zeros((*points.shape[:-1], 3))
         indices = np.einsum("ac,...c->...a", np.linalg.inv(grid.matrix)[axes], points - grid.origin)
-        places[..., : len(axes)] = indices - (self.order - 1) / 2
+        places[..., : len(axes)] = indices - (self.overhang - 1) / 2
         return places
 
     def contains(self, places: Array) -> NDArray[np.bool_]:
@@ -120,9 +142,14 @@ class Spline:
 
     def exact_jacobian(self, corner: NDArray[np.intp], within: list[float]) -> Fraction:
         """J without rounding, at a place within the patch that starts at `corner`."""
-        count, side = len(self.nodes.axes), self.order + 1
-        bases = [basis(self.order, Fraction(t)) for t in within[:count]]
-        block = self.nodes.vectors[tuple(slice(first, first + side) for first in corner[::-1])]
+        count, before = len(self.nodes.axes), int(self.nodes.cubic)
+        bases = [
+            cubic_basis(bool(first > 0), bool(first < last - 1), Fraction(t))
+            if before
+            else basis(self.order, Fraction(t))
+            for first, last, t in zip(corner, self.extent, within[:count], strict=False)
+        ]
+        block = self.nodes.vectors[tuple(slice(max(i - before, 0), i - before + self.order + 1) for i in corner[::-1])]
         columns = [list(step) for step in self.nodes.exact_steps]
         for index in np.ndindex(block.shape[:3]):
             for axis in range(count):
@@ -170,6 +197,9 @@ class Linear:
     def undo(self, points: Array) -> Array:
         return np.einsum("ac,...c->...a", np.linalg.pinv(self.matrix), points - self.offset)
 
+    def inverse(self) -> "Linear":
+        return Linear(np.linalg.inv(self.matrix).astype(float), self.undo(np.zeros(len(self.offset))))
+
     def carry(self, grid: Grid) -> Grid:
         """Where a grid's nodes land."""
         direction = self.matrix @ np.reshape(grid.direction, self.matrix.shape)
@@ -182,4 +212,4 @@ Part = Linear | Spline | Field
 
 
 def as_spline(part: Spline | Field) -> Spline:
-    return part if isinstance(part, Spline) else Spline(part, 1)
+    return part if isinstance(part, Spline) else Spline(part, 3 if part.cubic else 1)

@@ -28,7 +28,7 @@ def with_value(value):
         (with_value(np.nan), r"NaN or infinity, first at voxel \(1, 2, 3\)"),
         (with_value(-np.inf), r"NaN or infinity, first at voxel \(1, 2, 3\)"),
         (image_of(zeros((3, 3)) * np.nan), r"first at voxel \(0, 0\)"),
-        (zeros((4, 4, 4)), "not a ndarray"),
+        (zeros((4, 4, 4)), "not a ndarray|Name the convention"),
         ("warp.nii.gz", "ReadField"),
     ],
 )

@@ -44,6 +44,7 @@ def test_check_reports_json_and_saves_maps():
             "warnings",
             "statistics",
             "parts",
+            "interpolator",
             "one_to_one",
         ),
         *("judged_cells", "violating_cells", "undecided_cells", "undefined_cells", "undefined_nodes"),

@@ -51,6 +51,11 @@ def test_atrophy_example():
     assert (label, nucleus, other) == pytest.approx((3, 0.85, 1), abs=0.04)
 
 
+def test_elastix_example():
+    verdicts = re.findall(r"verdict +(\w+)", example("repair_elastix.py", "fixed.nii.gz", "moving.nii.gz", "out.nii"))
+    assert verdicts == ["violated", "certified"] and topo.CertifyTopology(topo.ReadField("out.nii")).certified
+
+
 def test_lesion_example(data):
     scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
     assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6

@@ -76,7 +76,7 @@ def test_intent_decides_the_signs(intent, expected, tmp_path):
         ((4, 4, 4, 3), 0, "", "voxels or millimetres"),
         ((4, 4, 4, 1, 3), 0, "", "voxels or millimetres"),
         ((4, 4, 4, 3), 2006, "", "FSL"),
-        ((4, 4, 4, 1, 3), 1007, "NREG_TRANS", "NiftyReg"),
+        ((4, 4, 4, 3), 1007, "NREG_TRANS", "voxels or millimetres"),
         ((4, 4, 4), 0, "", "scalar image"),
         ((4, 4, 4, 1, 2), 1007, "", "needs 3 components"),
         ((4, 4, 4, 9), 0, "", "series"),

@@ -19,7 +19,11 @@ KERNEL_TESTS = [
     "test_beltrami_energy.py",
     "test_spline_certificate.py",
     "test_spline_correction.py",
-    "test_spline_registration.py",
+    "test_spline_registration.py::test_the_criterions_gradient_is_its_derivative",
+    "test_spline_registration.py::test_sweeps_minimise_the_model_with_its_bending",
+    "test_cyclic.py::test_every_variant_reaches_both_bounds_and_keeps_the_mean",
+    "test_simulation.py::test_the_cost_is_the_papers_and_the_gradient_is_its_derivative",
+    "test_simulation.py::test_label_volumes_are_exact",
 ]
 
 

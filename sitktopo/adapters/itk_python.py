@@ -6,6 +6,7 @@ import itk
 import numpy as np
 from numpy.typing import NDArray
 
+from sitktopo.adapters.buffers import kept_alive
 from sitktopo.errors import InputError
 from sitktopo.grid import Grid
 
@@ -63,7 +64,7 @@ class Itk:
         view = itk.array_view_from_image(image)
         if view is None or image.GetBufferedRegion() != image.GetLargestPossibleRegion():
             raise InputError("The itk image is not wholly in memory. Call UpdateLargestPossibleRegion first.")
-        return np.asarray(view)
+        return kept_alive(view, image, writable=True)
 
     def copy(self, image: Any) -> Any:
         copy = type(image).New()

@@ -52,7 +52,7 @@ def is_image(item: Any) -> bool:
 class FieldInput:
     """A displacement field as an image or a transform."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: Any, cubic: bool = False) -> None:
         self.toolkit = toolkit_of(item)
         self._is_transform = self.toolkit.is_transform(item)
         if self._is_transform:
@@ -67,16 +67,16 @@ class FieldInput:
             raise InputError(
                 "Expected a SimpleITK or itk vector image or DisplacementFieldTransform, "
                 f"not a {type(item).__name__}. Read a file with sitktopo.ReadField, "
-                "or wrap an array with sitk.GetImageFromArray(array, isVector=True)."
+                "or wrap an array of LPS millimetres with sitk.GetImageFromArray(array, isVector=True)."
             )
         self._image = item
         grid = self.toolkit.grid(item)
-        self.field = Field(_checked_vectors(self.toolkit, item, grid), grid)
+        self.field = Field(_checked_vectors(self.toolkit, item, grid), grid, cubic)
 
     def copy(self) -> tuple[Field, Image]:
         """A new image of the same type, and a field that writes into it."""
         image = self.toolkit.copy(self._image)
-        return Field(self.toolkit.array(image, writable=True), self.field.grid), image
+        return Field(self.toolkit.array(image, writable=True), self.field.grid, self.field.cubic), image
 
     def zeros(self, grid: Grid) -> tuple[Field, Image]:
         """The same, but zero and on any grid."""

@@ -1,8 +1,6 @@
 """Files into SimpleITK images."""
 
-import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import takewhile
@@ -16,6 +14,7 @@ from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.errors import InputError
 
 NIFTI = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
+ARRAYS = (".npy", ".npz")
 NRRD = (".nrrd", ".nhdr")
 TRANSFORMS = (".h5", ".hdf5", ".tfm", ".txt", ".mat")
 # Slicer's mark on a field that points from the moving image into the fixed one.
@@ -32,55 +31,24 @@ def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
     return path.name.lower().endswith(suffixes)
 
 
-def ReadField(path: str | os.PathLike[str]) -> sitk.Image:
-    """Read a displacement field as a SimpleITK vector image in LPS millimetres.
-
-    It reads what ITK, ANTs, elastix, greedy and Slicer write. Unlike `sitk.ReadImage`, it notices truncated
-    files, keeps NaN, keeps a one-slice volume's geometry, and refuses vectors in another tool's convention.
-    """
-    path = Path(path)
-    with reading(path):
-        if has_suffix(path, TRANSFORMS):
-            field = FieldInput(sitk.ReadTransform(str(path))).copy()[1]
-        else:
-            field = _read(path, as_field=True)
-            FieldInput(field)
-        if has_suffix(path, NRRD):
-            _turn_nrrd_vectors_to_lps(path, field)
-    if is_reversed(field):
-        warnings.warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.", stacklevel=2)
-    return field
-
-
 def read_image(path: Path) -> sitk.Image:
+    """A file, or a folder that holds one DICOM series."""
+    if path.is_dir():
+        return _read_dicom(path)
     with reading(path):
-        return _read(path, as_field=False)
+        if has_suffix(path, NIFTI):
+            from sitktopo.adapters.nifti import read_nifti
+
+            return read_nifti(path)
+        return _read(path)
 
 
-def read_deformation(path: Path) -> sitk.Image | sitk.Transform:
-    """A field, in any file that holds just that, or another of ITK's transforms."""
-    if not has_suffix(path, TRANSFORMS):
-        return ReadField(path)
-    with reading(path):
-        try:
-            transform = sitk.ReadTransform(str(path)).Downcast()
-        except RuntimeError as error:
-            if unknown := re.search(r'Could not create an instance of "?([A-Za-z0-9]+)', str(error)):
-                raise InputError(
-                    f"It holds a {unknown[1]}, which SimpleITK can't read. Export it as a displacement field."
-                ) from error
-            raise
-        return FieldInput(transform).copy()[1] if isinstance(transform, sitk.DisplacementFieldTransform) else transform
-
-
-def read_transform(path: Path) -> sitk.Transform:
-    """An ITK transform file, or a field."""
-    field = read_deformation(path)
-    if isinstance(field, sitk.Transform):
-        return field
-    if is_reversed(field):
-        raise InputError(f"{path} maps moving to fixed space. Invert it first, with `sitktopo invert`.")
-    return SimpleItk().transform(field)
+def read_itk_field(path: Path) -> sitk.Image:
+    field = _read(path)
+    FieldInput(field)
+    if has_suffix(path, NRRD):
+        _turn_nrrd_vectors_to_lps(path, field)
+    return field
 
 
 def is_reversed(field: sitk.Image) -> bool:
@@ -115,11 +83,27 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _read(path: Path, as_field: bool) -> sitk.Image:
-    if has_suffix(path, NIFTI):
-        from sitktopo.adapters.nifti import read_nifti
+def _read_dicom(folder: Path) -> sitk.Image:
+    reader = sitk.ImageSeriesReader()
+    series = reader.GetGDCMSeriesIDs(str(folder))
+    if len(series) != 1:
+        raise InputError(f"{folder} is a folder that holds {len(series)} DICOM series. Give a file, or one series.")
+    names = reader.GetGDCMSeriesFileNames(str(folder), series[0])
+    with reading(Path(names[0])):
+        if len(names) == 1:
+            return sitk.ReadImage(names[0])
+        reader.SetFileNames(names)
+        reader.MetaDataDictionaryArrayUpdateOn()
+        image = reader.Execute()
+        places = [reader.GetMetaData(number, "0020|0032").split("\\") for number in range(len(names))]
+    expected = [image.TransformIndexToPhysicalPoint((0, 0, number)) for number in range(len(names))]
+    # ITK would space the slices evenly, and stack them straight.
+    if np.abs(np.array(places, float) - expected).max() > 0.1 * min(image.GetSpacing()):
+        raise InputError(f"The slices in {folder} are missing, unevenly spaced or tilted. Resample them with dcm2niix.")
+    return image
 
-        return read_nifti(path, as_field)
+
+def _read(path: Path) -> sitk.Image:
     image = sitk.ReadImage(str(path))
     if has_suffix(path, (".vtk",)):
         _refuse_short_vtk(path, image)

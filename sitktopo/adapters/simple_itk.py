@@ -6,18 +6,8 @@ import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
 
+from sitktopo.adapters.buffers import kept_alive
 from sitktopo.grid import Grid
-
-
-class _Buffer:
-    """An image's pixels for NumPy, keeping the image alive."""
-
-    def __init__(self, image: sitk.Image, writable: bool) -> None:
-        self._image, self._view = image, sitk.GetArrayViewFromImage(image)
-        self.__array_interface__ = {
-            **self._view.__array_interface__,
-            "data": (self._view.ctypes.data, not writable),
-        }
 
 
 class SimpleItk:
@@ -55,7 +45,7 @@ class SimpleItk:
     def array(self, image: sitk.Image, writable: bool = False) -> NDArray[Any]:
         if "label" in image.GetPixelIDTypeAsString():
             image = sitk.LabelMapToLabel(image)
-        return np.asarray(_Buffer(image, writable))
+        return kept_alive(sitk.GetArrayViewFromImage(image), image, writable)
 
     def copy(self, image: sitk.Image) -> sitk.Image:
         copy = sitk.Image(image)

@@ -23,7 +23,7 @@ def is_field(item: Any) -> bool:
 class TransformInput:
     """A transform, taken apart. With `writable`, the parts are copies, from which `rebuilt` makes a new one."""
 
-    def __init__(self, transform: Any, writable: bool = False) -> None:
+    def __init__(self, transform: Any, writable: bool = False, cubic: bool = False) -> None:
         self.toolkit = toolkit_of(transform)
         if not self.toolkit.is_transform(transform):
             raise InputError(
@@ -38,7 +38,7 @@ class TransformInput:
         self.parts: list[Part] = []
         for number, leaf in enumerate(self.leaves):
             if is_field(leaf):
-                source = FieldInput(leaf)
+                source = FieldInput(leaf, cubic)
                 field, self._images[number] = source.copy() if writable else (source.field, source)
                 self.parts.append(field)
             else:

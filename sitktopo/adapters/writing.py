@@ -9,13 +9,16 @@ from typing import Self
 
 import SimpleITK as sitk
 
-from sitktopo.adapters.reading import NRRD, TRANSFORMS, cause_of, has_suffix, is_reversed
+from sitktopo.adapters.conventions import choices
+from sitktopo.adapters.field_files import Meaning, Stored, write_array
+from sitktopo.adapters.reading import ARRAYS, NIFTI, NRRD, TRANSFORMS, cause_of, has_suffix, is_reversed
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.transform_files import write_inverted
 from sitktopo.errors import InputError
 
 IMAGE_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
 TRANSFORM_SUFFIXES = (".h5", ".tfm", ".hdf5", ".txt", ".mat")
-FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm")
+FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm", *ARRAYS)
 # Headers whose voxels lie in a file beside them.
 DETACHED = (".mhd", ".nhdr")
 
@@ -75,19 +78,31 @@ class Outputs:
     def write_image(self, path: Path, image: sitk.Image) -> Path:
         return self.write(path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name)))
 
-    def write_deformation(self, path: Path, deformation: sitk.Image | sitk.Transform) -> Path:
-        if isinstance(deformation, sitk.Image):
-            return self.write_field(path, deformation)
-        return self.write_transform(path, deformation)
-
-    def write_field(self, path: Path, field: sitk.Image) -> Path:
-        if is_reversed(field) and not has_suffix(path, NRRD):
-            raise InputError(f"Only NRRD records that this field maps moving to fixed space, so {path} can't hold it.")
-        return (
-            self.write_transform(path, SimpleItk().transform(sitk.Image(field)))
-            if has_suffix(path, TRANSFORMS)
-            else self.write_image(path, field)
-        )
+    def write_deformation(
+        self, path: Path, content: sitk.Image | sitk.Transform, meaning: Meaning, like: Stored | None = None
+    ) -> Path:
+        """`like` is a stored field on the same grid, whose layout, precision and header are then kept."""
+        convention, is_array = meaning.convention or "itk", has_suffix(path, (*NIFTI, *ARRAYS))
+        if convention not in ("itk", "slicer") and not (is_array and isinstance(content, sitk.Image)):
+            raise InputError(f"The convention '{convention}' needs a NIfTI, .npy or .npz file, and {path} is none.")
+        inverted = is_reversed(content) if isinstance(content, sitk.Image) else bool(like and like.inverted)
+        if inverted and has_suffix(path, (".h5", ".tfm")):
+            whole = SimpleItk().transform(sitk.Image(content)) if isinstance(content, sitk.Image) else content
+            return self.write(
+                path, lambda staged: _in_lower_case(staged, lambda name: write_inverted(Path(name), whole))
+            )
+        if inverted and not has_suffix(path, NRRD):
+            raise InputError(f"Only NRRD, .h5 and .tfm record that this maps moving to fixed space; {path} can't.")
+        if isinstance(content, sitk.Transform):
+            return self.write_transform(path, content)
+        if has_suffix(path, ARRAYS) and meaning.convention is None:
+            raise InputError(f"{path} can't record what its vectors mean. Name the convention:{choices()}")
+        if is_array:
+            like = like if like and like.array and (like.header is not None) == has_suffix(path, NIFTI) else None
+            return self.write(path, lambda staged: write_array(staged, content, meaning, like))
+        if has_suffix(path, TRANSFORMS):
+            return self.write_transform(path, SimpleItk().transform(sitk.Image(content)))
+        return self.write_image(path, content)
 
     def write_transform(self, path: Path, transform: sitk.Transform) -> Path:
         return self.write(

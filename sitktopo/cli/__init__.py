@@ -8,6 +8,7 @@ import click
 from sitktopo import kernels
 from sitktopo.cli.apply import apply
 from sitktopo.cli.check import check
+from sitktopo.cli.convert import convert
 from sitktopo.cli.correct import correct
 from sitktopo.cli.demo import demo
 from sitktopo.cli.invert import invert
@@ -38,7 +39,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[check, correct, register, apply, invert, simulate, demo],
+    commands=[check, correct, register, apply, invert, convert, simulate, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, message=f"sitktopo %(version)s, vector path {kernels.VECTOR_PATH}")

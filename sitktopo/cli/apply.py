@@ -7,13 +7,14 @@ import click
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.adapters.field_files import Meaning, read_transform
 from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.points import POINT_SUFFIXES, read_points
-from sitktopo.adapters.reading import has_suffix, read_image, read_transform
+from sitktopo.adapters.reading import ARRAYS, has_suffix, read_image
 from sitktopo.adapters.transforms import spline_of
 from sitktopo.adapters.warping import INTERPOLATORS, warp_image
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, loaded, print_report, run_options, running
+from sitktopo.cli.common import FILE, convention_option, loaded, print_report, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.field import UNDEFINED_FROM
 from sitktopo.filters.certification import TopologyCertificationFilter
@@ -43,6 +44,8 @@ def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | Non
 @click.option("--reference", type=FILE, help="The output's grid: the fixed image.  [default: the field's]")
 @click.option("--interpolation", type=click.Choice(list(INTERPOLATORS)), default="linear", show_default=True)
 @click.option("--labels", is_flag=True, help="INPUT is a label map: short for --interpolation labels.")
+@convention_option
+@click.option("--moving", type=FILE, help="The moving image, which FSL's conventions need.  [default: INPUT]")
 @run_options
 def apply(
     transform: Path,
@@ -51,6 +54,8 @@ def apply(
     reference: Path | None,
     interpolation: str,
     labels: bool,
+    convention: str | None,
+    moving: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -61,9 +66,14 @@ def apply(
     moving, as in ITK. It is checked too: if it folds, the result is still written, and the exit status is 1.
     """
     are_points = has_suffix(source, POINT_SUFFIXES)
-    with Outputs([transform, source, reference]) as outputs:
+    with Outputs([transform, source, reference, moving]) as outputs:
         outputs.reserve(output, POINT_SUFFIXES if are_points else IMAGE_SUFFIXES)
-        mapping, grid, like = read_transform(transform), None, loaded(reference)
+        like = loaded(reference)
+        is_fsl = (convention or "").lower().startswith("fsl")
+        meaning = Meaning.of(convention, like, moving or (source if is_fsl and not are_points else None))
+        if has_suffix(transform, ARRAYS) and like is None:
+            raise InputError(f"{transform} has no place in physical space. Name the fixed image with --reference.")
+        mapping, grid = read_transform(transform, meaning), None
         certification = TopologyCertificationFilter()
         with running(certification, "checking", threads, quiet):
             report = certification.Execute(mapping)

@@ -4,10 +4,23 @@ from pathlib import Path
 
 import click
 
-from sitktopo.adapters.reading import read_deformation
+from sitktopo.adapters.field_files import Meaning, read_stored
 from sitktopo.adapters.tables import TABLE_SUFFIXES, write_table
 from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, bound_options, files_among, loaded, print_report, run_options, running
+from sitktopo.cli.common import (
+    FILE,
+    PICTURE_SUFFIXES,
+    bound_options,
+    convention_option,
+    files_among,
+    image_options,
+    interpolator_option,
+    loaded,
+    plot_option,
+    print_report,
+    run_options,
+    running,
+)
 from sitktopo.errors import InputError
 from sitktopo.filters.beltrami import BeltramiCoefficient
 from sitktopo.filters.certification import JacobianDeterminant, TopologyCertificationFilter
@@ -28,6 +41,10 @@ from sitktopo.filters.simulation import LabelVolumeChange
 @click.option("--fold-labels", type=FILE, help="Save the fold clusters as a label image.")
 @click.option("--labels", type=FILE, help="A label map on FIELD's grid, for --volume-table.")
 @click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
+@convention_option
+@image_options
+@interpolator_option
+@plot_option
 @run_options
 def check(
     field: Path,
@@ -40,6 +57,11 @@ def check(
     dilatation_map: Path | None,
     labels: Path | None,
     volume_table: Path | None,
+    convention: str | None,
+    reference: Path | None,
+    moving: Path | None,
+    interpolator: str,
+    plot: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -51,12 +73,13 @@ def check(
     """
     if bool(labels) != bool(volume_table):
         raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
-    with Outputs(files_among(field, min_jacobian, max_jacobian, mask, labels)) as outputs:
+    with Outputs(files_among(field, reference, moving, min_jacobian, max_jacobian, mask, labels)) as outputs:
+        outputs.reserve(plot, PICTURE_SUFFIXES)
         outputs.reserve(volume_table, TABLE_SUFFIXES)
         for path in (jacobian_map, beltrami_map, dilatation_map, *cell_maps.values()):
             outputs.reserve(path, IMAGE_SUFFIXES)
-        image = read_deformation(field)
-        certification = TopologyCertificationFilter().SetMask(loaded(mask))
+        image = read_stored(field, Meaning.of(convention, reference, moving)).content
+        certification = TopologyCertificationFilter().SetMask(loaded(mask)).SetInterpolator(interpolator)
         certification.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
         certification.SetComputeStatistics(statistics or any(cell_maps.values()))
         with running(certification, "checking", threads, quiet):
@@ -72,6 +95,10 @@ def check(
         ):
             if path:
                 outputs.write_image(path, make())
+        if plot:
+            from sitktopo.plots.figures import fold_figure
+
+            outputs.write(plot, fold_figure({"": (image, report)}).savefig)
         if volume_table:
             rows = LabelVolumeChange(image, loaded(labels))
             outputs.write(volume_table, lambda path: write_table(path, rows))

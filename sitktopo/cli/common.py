@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,17 +11,21 @@ import click
 import SimpleITK as sitk
 from tqdm import tqdm
 
-from sitktopo.adapters.reading import read_deformation, read_image
-from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.conventions import CONVENTIONS
+from sitktopo.adapters.field_files import Meaning, Stored
+from sitktopo.adapters.reading import read_image
 from sitktopo.adapters.writing import Outputs
-from sitktopo.errors import CorrectionError, InputError
+from sitktopo.errors import CorrectionError
 from sitktopo.filters.base import Filter
 from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.parameters import INTERPOLATORS
+from sitktopo.filters.writing import write_and_prove
 from sitktopo.report import TopologyReport
 
 Command = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, readable=False)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 class _Bound(click.ParamType):
@@ -42,6 +45,26 @@ def bound_options(minimum: float) -> Callable[[Command], Command]:
     lower = click.option("--min-jacobian", default=minimum, help="J must stay above this.", **settings)
     upper = click.option("--max-jacobian", default=math.inf, help="J must stay below this.", **settings)
     return lambda command: lower(upper(command))
+
+
+convention_option = click.option(
+    "--convention", help=f"What a field's vectors mean, if no header says: {', '.join(CONVENTIONS)}."
+)
+
+
+interpolator_option = click.option(
+    "--interpolator",
+    type=click.Choice(INTERPOLATORS),
+    default="linear",
+    help="Use cubic for a field that 3D Slicer will apply.",
+)
+plot_option = click.option("--plot", type=FILE, help="Save a picture, as .png, .pdf or .svg.")
+
+
+def image_options(command: Command) -> Command:
+    reference = click.option("--reference", type=FILE, help="The fixed image, to place a bare array.")
+    moving = click.option("--moving", type=FILE, help="The moving image, which FSL's conventions need.")
+    return reference(moving(command))
 
 
 def run_options(command: Command) -> Command:
@@ -68,6 +91,9 @@ def running(process: Filter[Any], title: str, threads: int | None, quiet: bool) 
     """Set a filter's threads, and show its progress on a terminal."""
     if threads:
         process.SetNumberOfThreads(threads)
+    # A caller, such as a Slicer module, may give the command a function that shows progress its own way.
+    if show := click.get_current_context().obj:
+        process.AddCommand(sitk.sitkProgressEvent, lambda: show(process.GetProgress()))
     layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
     with tqdm(total=1.0, desc=title, bar_format=layout, leave=False, disable=quiet or None) as bar:
         process.AddCommand(sitk.sitkProgressEvent, lambda: bar.update(process.GetProgress() - bar.n))
@@ -77,27 +103,16 @@ def running(process: Filter[Any], title: str, threads: int | None, quiet: bool) 
 def write_certified(
     outputs: Outputs,
     path: Path,
-    field: sitk.Image | sitk.Transform,
+    content: sitk.Image | sitk.Transform,
     process: Filter[Any],
-    minimum: Any = 0.0,
-    maximum: Any = math.inf,
+    bounds: tuple[Any, Any] = (0.0, math.inf),
+    meaning: Meaning | None = None,
+    like: Stored | None = None,
 ) -> None:
-    """Write a field or a transform, and prove the file as it will be read: formats round the geometry."""
-    staged = outputs.write_deformation(path, field)
-    with warnings.catch_warnings(action="ignore"):
-        written = read_deformation(staged)
-        proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
-        proof.SetMinimumJacobian(minimum).SetMaximumJacobian(maximum)
-        if isinstance(field, sitk.Image):
-            grid = SimpleItk().grid(field)
-            if not grid.matches(SimpleItk().grid(written)):
-                raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
-            if process.GetReport().undefined_cells:
-                proof.SetMask(SimpleItk().image((abs(SimpleItk().array(field)) < math.inf).all(-1).view("u1"), grid))
-        if not proof.Execute(written).certified:
-            raise CorrectionError(
-                f"The format of {path} rounds the geometry too much to keep the proof. Use .nrrd or .h5."
-            )
+    proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
+    proof.SetInterpolator(process.GetReport().interpolator).SetMinimumJacobian(bounds[0]).SetMaximumJacobian(bounds[1])
+    if not write_and_prove(outputs, path, content, proof, meaning or Meaning(), like).certified:
+        raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")
 
 
 def print_report(report: TopologyReport, as_json: bool, **more: TopologyReport) -> None:

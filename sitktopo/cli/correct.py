@@ -1,17 +1,24 @@
 """`sitktopo correct`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import click
 import SimpleITK as sitk
 
-from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_deformation
+from sitktopo.adapters.field_files import Meaning, read_stored
+from sitktopo.adapters.reading import TRANSFORMS, has_suffix
 from sitktopo.adapters.writing import FIELD_SUFFIXES, TRANSFORM_SUFFIXES, Outputs
 from sitktopo.cli.common import (
     FILE,
+    PICTURE_SUFFIXES,
     bound_options,
+    convention_option,
     files_among,
+    image_options,
+    interpolator_option,
     loaded,
+    plot_option,
     print_report,
     run_options,
     running,
@@ -36,6 +43,10 @@ from sitktopo.filters.correction import METHODS, DisplacementFieldTopologyCorrec
 @click.option("--determinants", type=click.Choice([8, 64]), help="cyclic: how many a cell.  [default: 8]")
 @click.option("--block-size", type=click.IntRange(0), help="cyclic: move only blocks this wide.  [default: all]")
 @click.option("--error-measures", is_flag=True, help="Also report the change of gradients and cell volumes.")
+@convention_option
+@image_options
+@interpolator_option
+@plot_option
 @run_options
 def correct(
     field: Path,
@@ -49,6 +60,11 @@ def correct(
     determinants: int | None,
     block_size: int | None,
     error_measures: bool,
+    convention: str | None,
+    reference: Path | None,
+    moving: Path | None,
+    interpolator: str,
+    plot: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -56,9 +72,12 @@ def correct(
     """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform."""
     if method != "cyclic" and (variant or determinants or block_size):
         raise InputError("--variant, --determinants and --block-size belong to --method cyclic.")
-    with Outputs(files_among(field, min_jacobian, max_jacobian, pinned_mask)) as outputs:
+    with Outputs(files_among(field, reference, moving, min_jacobian, max_jacobian, pinned_mask)) as outputs:
+        outputs.reserve(plot, PICTURE_SUFFIXES)
         outputs.reserve(output, FIELD_SUFFIXES + TRANSFORM_SUFFIXES * has_suffix(field, TRANSFORMS))
-        image = read_deformation(field)
+        meaning = Meaning.of(convention, reference, moving)
+        stored = read_stored(field, meaning)
+        image, meaning = stored.content, replace(meaning, convention=stored.array.convention if stored.array else None)
         correction: DisplacementFieldTopologyCorrectionFilter | BSplineTopologyCorrectionFilter
         if isinstance(image, sitk.Image):
             correction = DisplacementFieldTopologyCorrectionFilter()
@@ -75,14 +94,16 @@ def correct(
         else:
             correction = BSplineTopologyCorrectionFilter()
         correction.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
+        correction.SetInterpolator(interpolator)
         with running(correction, "correcting", threads, quiet):
-            image = correction.Execute(image)
-        write_certified(
-            outputs,
-            output,
-            image,
-            correction,
-            correction.GetMinimumJacobian(),
-            correction.GetMaximumJacobian(),
-        )
+            image = correction.Execute(stored.array or image)
+        bounds = correction.GetMinimumJacobian(), correction.GetMaximumJacobian()
+        write_certified(outputs, output, image, correction, bounds, meaning, stored)
+        if plot:
+            from sitktopo.plots.figures import fold_figure
+
+            report = correction.GetReport()
+            outputs.write(
+                plot, fold_figure({"before": (stored.content, report.before), "after": (image, report)}).savefig
+            )
     print_report(correction.GetReport(), as_json)

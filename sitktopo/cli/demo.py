@@ -26,7 +26,7 @@ def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
 @run_options
 def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     """Let SimpleITK's demons fold a field, repair it, and draw both."""
-    from sitktopo.plots import before_and_after
+    from sitktopo.plots.figures import fold_figure
 
     try:
         output.mkdir(parents=True, exist_ok=True)
@@ -42,12 +42,13 @@ def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     with running(correction, "correcting", threads, quiet):
         repaired = correction.Execute(folded)
 
+    report = correction.GetReport()
     before, after, picture = (output / name for name in ("folded.nii.gz", "repaired.nii.gz", "before_after.png"))
     with Outputs() as outputs:
         for path in (before, after, picture):
             outputs.reserve(path, (*FIELD_SUFFIXES, ".png"))
-        outputs.write_field(before, folded)
+        outputs.write_image(before, folded)
         write_certified(outputs, after, repaired, correction)
-        outputs.write(picture, before_and_after(fixed, moving, folded, repaired).savefig)
-    print_report(correction.GetReport(), as_json)
+        outputs.write(picture, fold_figure({"before": (folded, report.before), "after": (repaired, report)}).savefig)
+    print_report(report, as_json)
     click.echo(f"Saved {picture}, {before} and {after}", err=True)

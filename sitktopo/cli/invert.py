@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from sitktopo.adapters.reading import ReadField
+from sitktopo.adapters.field_files import Meaning, ReadField
 from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, loaded, print_report, run_options, running, write_certified
+from sitktopo.cli.common import FILE, convention_option, loaded, print_report, run_options, running, write_certified
 from sitktopo.filters.mapping import FieldInversionFilter
 
 
@@ -14,14 +14,27 @@ from sitktopo.filters.mapping import FieldInversionFilter
 @click.argument("field", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="Where the inverse goes.")
 @click.option("--reference", type=FILE, help="The inverse's grid: the moving image.  [default: FIELD's]")
+@convention_option
+@click.option("--fixed", type=FILE, help="The fixed image, to place a bare array.")
 @run_options
-def invert(field: Path, output: Path, reference: Path | None, as_json: bool, threads: int | None, quiet: bool) -> None:
-    """Write the certified inverse of FIELD."""
-    with Outputs([field, reference]) as outputs:
+def invert(
+    field: Path,
+    output: Path,
+    reference: Path | None,
+    convention: str | None,
+    fixed: Path | None,
+    as_json: bool,
+    threads: int | None,
+    quiet: bool,
+) -> None:
+    """Write the certified inverse of FIELD, in the convention that is named, or else in ITK's."""
+    with Outputs([field, reference, fixed]) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES)
-        image = ReadField(field)
-        inversion = FieldInversionFilter().SetReferenceImage(loaded(reference))
+        moving = loaded(reference)
+        image = ReadField(field, convention, fixed, moving)
+        meaning = Meaning.of(convention, None, image)
+        inversion = FieldInversionFilter().SetReferenceImage(moving)
         with running(inversion, "inverting", threads, quiet):
             image = inversion.Execute(image)
-        write_certified(outputs, output, image, inversion)
+        write_certified(outputs, output, image, inversion, meaning=meaning)
     print_report(inversion.GetReport(), as_json)

@@ -1,20 +1,25 @@
 """`sitktopo register`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 import SimpleITK as sitk
 
-from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_image, read_transform
+from sitktopo.adapters.field_files import Meaning, read_transform
+from sitktopo.adapters.reading import TRANSFORMS, has_suffix, read_image
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.warping import warp_image
 from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import (
     FILE,
+    PICTURE_SUFFIXES,
     bound_options,
     files_among,
+    interpolator_option,
     loaded,
+    plot_option,
     print_report,
     run_options,
     running,
@@ -81,6 +86,9 @@ def _set_method_options(registration: RegistrationFilter, method: str, options: 
 @bound_options(0.01)
 @click.option("--warped", type=FILE, help="Also save the moving image on the fixed grid.")
 @click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
+@click.option("--convention", help="Of the fields written and any initial one, as in `convert`.  [default: itk]")
+@interpolator_option
+@plot_option
 @run_options
 def register(
     fixed: Path,
@@ -96,6 +104,9 @@ def register(
     max_jacobian: float | Path,
     warped: Path | None,
     inverse: Path | None,
+    convention: str | None,
+    interpolator: str,
+    plot: Path | None,
     as_json: bool,
     threads: int | None,
     quiet: bool,
@@ -104,16 +115,27 @@ def register(
     """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
     inputs = files_among(fixed, moving, initial_transform, fixed_mask, moving_mask, min_jacobian, max_jacobian)
     with Outputs(inputs + files_among(*method_options.values())) as outputs:
+        if interpolator == "cubic" and (inverse or (method == "bspline" and not has_suffix(output, TRANSFORMS))):
+            raise InputError(
+                "An inverse, or a B-spline's field, is certified for linear interpolation. Correct it after."
+            )
+        outputs.reserve(plot, PICTURE_SUFFIXES)
         outputs.reserve(output, FIELD_SUFFIXES)
         outputs.reserve(inverse, FIELD_SUFFIXES)
         outputs.reserve(warped, IMAGE_SUFFIXES)
         fixed_image, moving_image = read_image(fixed), read_image(moving)
-        registration = registration_filter(method, metric, affine)
+        meaning = Meaning.of(convention, fixed_image, moving_image)
+        registration = registration_filter(method, metric, affine).SetInterpolator(interpolator)
         registration.SetFixedMask(loaded(fixed_mask)).SetMovingMask(loaded(moving_mask))
         registration.SetMinimumJacobian(loaded(min_jacobian)).SetMaximumJacobian(loaded(max_jacobian))
         _set_method_options(registration, method, method_options)
         if initial_transform:
-            registration.SetInitialTransform(read_transform(initial_transform))
+            registration.SetInitialTransform(
+                read_transform(
+                    initial_transform,
+                    replace(meaning, convention=None) if has_suffix(initial_transform, TRANSFORMS) else meaning,
+                )
+            )
         with running(registration, "registering", threads, quiet):
             found = registration.Execute(fixed_image, moving_image)
         result, more = RegistrationResult(found, registration, fixed_image, moving_image), {}
@@ -122,8 +144,8 @@ def register(
             output,
             found if has_suffix(output, TRANSFORMS) else result.field,
             registration,
-            registration.GetMinimumJacobian(),
-            registration.GetMaximumJacobian(),
+            (registration.GetMinimumJacobian(), registration.GetMaximumJacobian()),
+            meaning,
         )
         if warped:
             transform = (
@@ -132,10 +154,14 @@ def register(
                 else SimpleItk().transform(sitk.Image(result.field))
             )
             outputs.write_image(warped, warp_image(moving_image, fixed_image, transform, "linear", threads))
+        if plot:
+            from sitktopo.plots.figures import registration_figure
+
+            outputs.write(plot, registration_figure(fixed_image, moving_image, result).savefig)
         if inverse:
             inversion = FieldInversionFilter().SetReferenceImage(moving_image)
             with running(inversion, "inverting", threads, quiet):
                 field = inversion.Execute(result.field)
-            write_certified(outputs, inverse, field, inversion)
+            write_certified(outputs, inverse, field, inversion, meaning=replace(meaning, moving=meaning.reference))
             more["inverse"] = inversion.GetReport()
     print_report(result.report, as_json, **more)

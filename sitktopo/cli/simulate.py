@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from sitktopo.adapters.field_files import Meaning
 from sitktopo.adapters.tables import TABLE_SUFFIXES, write_table
 from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, loaded, print_report, run_options, running, write_certified
@@ -36,6 +37,7 @@ def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple
 @click.option("--warped-labels", type=FILE, help="Save LABELS as they are after the change.")
 @click.option("--inverse", type=FILE, help="Save the field that `apply` needs to warp other images.")
 @click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
+@click.option("--convention", help="Of the fields written, as in `convert`.  [default: itk]")
 @run_options
 def simulate(labels: Path | None, output: Path, as_json: bool, threads: int | None, quiet: bool, **given: Any) -> None:
     """Write a certified field that shrinks or grows some of LABELS. Repeat an option for more labels."""
@@ -54,9 +56,10 @@ def simulate(labels: Path | None, output: Path, as_json: bool, threads: int | No
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
         with running(simulation, "simulating", threads, quiet):
             field = simulation.Execute(loaded(labels))
-        write_certified(outputs, output, field, simulation)
+        meaning = Meaning.of(given["convention"], field, field)
+        write_certified(outputs, output, field, simulation, meaning=meaning)
         if given["inverse"]:
-            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation)
+            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation, meaning=meaning)
         if given["warped"]:
             outputs.write_image(given["warped"], simulation.WarpImage(image))
         if given["warped_labels"]:

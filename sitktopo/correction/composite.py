@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from sitktopo.correction.nearest import correct_in_place, report_change
+from sitktopo.correction.nearest import correct, report_change
 from sitktopo.errors import CorrectionError, InfeasibleError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED
@@ -18,6 +18,7 @@ def correct_composite(
     composite: Composite, limits: Limits, workers: Workers, on_round: Callable[[float], None]
 ) -> CorrectionReport:
     """In place. Linear parts stay as they are, and so do fields beside a spline, unless they fold."""
+    from sitktopo.correction.cubic import correct_cubic
     from sitktopo.correction.nearest_spline import correct_spline
 
     after = before = composite.certify(limits, workers)
@@ -37,7 +38,9 @@ def correct_composite(
                 if isinstance(part, Spline):
                     correct_spline(part, bounds, workers, on_round)
                 else:
-                    correct_in_place(part, bounds, workers, on_round)
+                    (correct_cubic if part.cubic else correct)(
+                        part, part.copy(), bounds, None, workers, certificate, on_round
+                    )
         after = composite.certify(limits, workers)
         if not after.certified:
             raise CorrectionError("The parts were corrected, but their ranges of J don't prove the bounds. Widen them.")

@@ -21,6 +21,7 @@ VARIANTS = ("serial", "parallel", "optimal-serial", "optimal-parallel")
 OVERSHOOT = 0.05
 # Only the plain variants over the whole field are sure to end, so the others become those after a while.
 OPTIMAL_ROUNDS, BLOCK_ROUNDS, MOST_ROUNDS = 50, 300, 5000
+HASTE = 8
 
 
 @dataclass(frozen=True)
@@ -137,8 +138,13 @@ class _Projections:
             for other in {0, 1, 2} - {axis} if length > 1 else ():
                 # Across this axis, an inner edge lies in two cells.
                 changes[other].swapaxes(0, 3 - axis)[1:-1] /= 2
-        changes += gradients
-        return changes
+        if self.rounds <= OPTIMAL_ROUNDS:
+            return np.add(changes, gradients, out=changes)
+        # A lone offender is outvoted by the other copies, and would take hundreds of rounds.
+        cut = np.nonzero(changes)
+        gradients = gradients.copy()
+        gradients[cut] *= np.clip(1 + HASTE * changes[cut] / np.where(gradients[cut], gradients[cut], 1), 0, 1)
+        return gradients
 
     def _make_room(self, cells: NDArray[np.bool_]) -> None:
         """Only cells that have offended carry Dykstra's increments. The other set is a subspace, and needs none."""

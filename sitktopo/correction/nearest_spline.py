@@ -15,6 +15,7 @@ from sitktopo.correction.admissible import Guard
 from sitktopo.correction.affine_part import AffinePart
 from sitktopo.errors import CorrectionError, InfeasibleError
 from sitktopo.field import Bounds
+from sitktopo.jacobian.cubic import cells_shaped_by
 from sitktopo.jacobian.patches import is_certified, signed_bounds, survey
 from sitktopo.spline import Array, Spline
 from sitktopo.workers import Workers
@@ -26,7 +27,7 @@ ROUNDS, EVALUATIONS = 80, 30
 
 def correct_spline(spline: Spline, bounds: Bounds, workers: Workers, on_round: Callable[[float], None]) -> None:
     """In place."""
-    contradictory = np.flatnonzero(signed_bounds(bounds, spline.patch_count).sum(axis=1) >= 0)
+    contradictory = np.flatnonzero(signed_bounds(bounds, np.arange(spline.patch_count)).sum(axis=1) >= 0)
     if len(contradictory):
         raise InfeasibleError(
             f"The bounds contradict each other in {len(contradictory):,} patches. A voxel's bounds hold in every "
@@ -34,7 +35,7 @@ def correct_spline(spline: Spline, bounds: Bounds, workers: Workers, on_round: C
             _points(spline, contradictory),
         )
     target = spline.nodes.vectors.copy()
-    failing = _LeastChange(spline, target, bounds, workers, penalty=1.0).run(on_round)
+    failing = PointConstraints(spline, target, bounds, workers, penalty=1.0).run(on_round)
     if not len(failing):
         return
     lower, upper = bounds.lower.max(), bounds.upper.min()
@@ -60,7 +61,7 @@ def _grow_toward(
         on_round(0.0)
     # Single nodes can't leave a corner that several could leave together.
     safe = vectors.copy()
-    failing = _LeastChange(spline, target, bounds, workers, penalty=300.0).run(on_round)
+    failing = PointConstraints(spline, target, bounds, workers, penalty=300.0).run(on_round)
     if len(failing) or np.sum((vectors - target) ** 2) > np.sum((safe - target) ** 2):
         vectors[...] = safe
 
@@ -69,30 +70,42 @@ def _points(spline: Spline, patches: NDArray[np.intp]) -> tuple[tuple[float, ...
     return tuple(map(tuple, spline.points(spline.corners(patches[:100]) + 0.5).tolist()))
 
 
-class _LeastChange:
+class PointConstraints:
+    """`movable` nodes and `judged` patches may be narrowed before a run."""
+
     def __init__(self, spline: Spline, target: Array, bounds: Bounds, workers: Workers, penalty: float) -> None:
         self.spline, self.bounds, self.workers, self.penalty = spline, bounds, workers, penalty
         self.target = target.reshape(spline.nodes.nodes.shape)
         self.unit = abs(spline.nodes.inverse_volume) ** (-1 / 3)
+        self.movable, self.judged = np.ones(spline.nodes.shape, bool), np.ones(spline.patch_shape, bool)
         # Each constraint is J at one place of one patch. A multiplier is positive against the lower bound.
         self.patches, self.places, self.multipliers = np.empty(0, np.intp), np.empty((0, 3)), np.empty(0)
 
-    def run(self, on_round: Callable[[float], None]) -> NDArray[np.intp]:
-        """Returns the patches that still fail: none on success."""
-        safe = self.bounds.inset(1e-4)
-        limits, margin, first_count = signed_bounds(safe, self.spline.patch_count), MARGIN, 0
+    def run(self, on_round: Callable[[float], None], suspects: NDArray[np.intp] | None = None) -> NDArray[np.intp]:
+        """Returns the patches that still fail: none on success. Only the suspects may fail at the start."""
+        safe, margin, first_count = self.bounds.inset(1e-4), MARGIN, 0
+        listed = np.flatnonzero(self.judged) if suspects is None else suspects
         for number in range(ROUNDS + 1):
-            records = survey(self.spline, safe, self.workers, margin / 2)
-            patches, sides = np.nonzero(~(records["proved"] > limits))
+            records = survey(self.spline, safe, self.workers, margin / 2, listed)
+            failing, sides = np.nonzero(~(records["proved"] > signed_bounds(safe, listed)))
+            patches = listed[failing]
             if number == ROUNDS or (number and not len(patches)):
                 break
-            first_count = first_count or len(patches) or 1
-            self._add(patches, records["place"][patches, sides])
+            first_count, start = first_count or len(patches) or 1, self.spline.nodes.vectors.copy()
+            self._add(patches, records["place"][failing, sides])
             self._relax(self.bounds.inset(margin))
+            listed = np.union1d(patches, self._shaped_by((self.spline.nodes.vectors != start).any(axis=-1)))
             self.penalty = min(self.penalty * 1.6, 1e4)
             margin = min(margin * 1.15, WIDEST_MARGIN) if number > 15 else margin
             on_round(max(1 - len(patches) / first_count, 0) ** 2)
         return np.unique(patches)
+
+    def _shaped_by(self, nodes: NDArray[np.bool_]) -> NDArray[np.intp]:
+        if self.spline.nodes.cubic:
+            return np.flatnonzero(cells_shaped_by(self.spline.nodes, nodes) & self.judged)
+        for _ in range(self.spline.order):
+            nodes = self.spline.nodes.over_corners(nodes, np.logical_or)
+        return np.flatnonzero(nodes)
 
     def _add(self, patches: NDArray[np.intp], within: Array) -> None:
         # Just inside, since J of order 1 jumps at a face.
@@ -102,11 +115,11 @@ class _LeastChange:
 
     def _relax(self, aims: Bounds) -> None:
         spline, nodes = self.spline, self.spline.nodes.nodes
-        lower, upper = (signed_bounds(aims, spline.patch_count)[self.patches] * [1, -1]).T
+        lower, upper = (signed_bounds(aims, self.patches) * [1, -1]).T
         free = self._free_nodes()
         # Dividing the penalty by J's squared slope treats crushed and stretched patches alike.
         slopes = (spline.sample(self.places, self.workers).by_column ** 2).sum(axis=(1, 2)) * self.unit**2
-        penalties = self.penalty * 3 * spline.order**2 / (slopes + 0.3)
+        penalties = self.penalty * 3 * spline.overhang**2 / (slopes + 0.3)
         gradient = np.zeros(nodes.shape)
 
         def lagrangian(moves: Array) -> tuple[float, Array]:
@@ -134,7 +147,7 @@ class _LeastChange:
         """Those that have moved, and those that shape a constrained patch."""
         nodes = self.spline.nodes
         free = (nodes.nodes != self.target).any(axis=1).reshape(nodes.shape)
-        x, y, z = self.spline.corners(np.unique(self.patches)).T
-        for k, j, i in np.ndindex(*(min(n, self.spline.order + 1) for n in nodes.shape)):
-            free[z + k, y + j, x + i] = True
-        return np.flatnonzero(free)
+        first = self.spline.corners(np.unique(self.patches))[:, ::-1] - nodes.cubic
+        for offset in np.ndindex(*(self.spline.order + 1 if n > 1 else 1 for n in nodes.shape)):
+            free[tuple((first + offset).clip(0, np.array(nodes.shape) - 1).T)] = True
+        return np.flatnonzero(free & self.movable)

@@ -10,6 +10,7 @@ import SimpleITK as sitk
 from sitktopo.adapters.objects import is_image, toolkit_of
 from sitktopo.errors import AbortedError, InputError, TopologyError
 from sitktopo.filters.parameters import parameter, state_of, whole_number
+from sitktopo.filters.pipeline import ItkManner
 from sitktopo.report import TopologyReport
 from sitktopo.workers import Workers, usable_cores
 
@@ -23,7 +24,7 @@ def default_threads() -> int:
     return int(min(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads(), usable_cores()))
 
 
-class Filter(Generic[Report]):
+class Filter(ItkManner, Generic[Report]):
     SetNumberOfThreads, GetNumberOfThreads = parameter(1, whole_number(1))
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from sitktopo.correction.composite import correct_composite
 from sitktopo.errors import CorrectionError
 from sitktopo.filters.base import IterativeFilter
 from sitktopo.filters.inputs import limits_of
-from sitktopo.filters.parameters import number_or_image, parameter
+from sitktopo.filters.parameters import INTERPOLATORS, number_or_image, one_of, parameter
 from sitktopo.report import CorrectionReport
 
 
@@ -17,6 +17,7 @@ class BSplineTopologyCorrectionFilter(IterativeFilter[CorrectionReport]):
 
     In a composite, the bounds are on the whole, and the other parts are kept.
     MinimumJacobian, MaximumJacobian: numbers, or images in fixed space.
+    Interpolator: of any field in a composite: "linear" or "cubic".
 
     >>> import SimpleITK as sitk
     >>> spline = sitk.BSplineTransform(2)
@@ -27,16 +28,21 @@ class BSplineTopologyCorrectionFilter(IterativeFilter[CorrectionReport]):
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
     SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
+    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
 
     def Execute(self, transform: Any) -> Any:
         """Return a new, certified transform of the input's type, or raise `CorrectionError`."""
         with self._running() as workers:
-            source = TransformInput(transform, writable=True)
+            cubic = self.GetInterpolator() == "cubic"
+            source = TransformInput(transform, writable=True, cubic=cubic)
             limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
             report = correct_composite(source.composite, limits, workers, self._on_iteration)
             result = source.rebuilt()
             # A transform of single precision rounds what it is given.
-            if report.nodes_moved and not TransformInput(result).composite.certify(limits, workers).certified:
+            if (
+                report.nodes_moved
+                and not TransformInput(result, cubic=cubic).composite.certify(limits, workers).certified
+            ):
                 raise CorrectionError("The transform's precision is too low to keep the proof. Use double precision.")
             self._report = report
         return result

@@ -9,9 +9,10 @@ import numpy as np
 from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.adapters.transforms import TransformInput, is_field
 from sitktopo.errors import InputError, TopologyError
+from sitktopo.filters.array_input import TakesArrays
 from sitktopo.filters.base import Filter, default_threads
 from sitktopo.filters.inputs import bounds_on, limits_of, region_of
-from sitktopo.filters.parameters import flag, number_or_image, optional_image, parameter
+from sitktopo.filters.parameters import INTERPOLATORS, flag, number_or_image, one_of, optional_image, parameter
 from sitktopo.jacobian import measures
 from sitktopo.jacobian.certificate import refuse_non_finite
 from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
@@ -21,10 +22,11 @@ from sitktopo.spline import Spline
 from sitktopo.workers import Workers
 
 
-class TopologyCertificationFilter(Filter[TopologyReport]):
+class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
     """Proves that a field's or a transform's Jacobian determinant J is within bounds at every point.
 
     MinimumJacobian, MaximumJacobian: numbers, or images (for a field, on its grid). J must lie strictly between.
+    Interpolator: of a field: "linear", as in ITK and ANTs, or "cubic", as in 3D Slicer.
     Mask: judge only the cells that touch a nonzero voxel.
     ComputeStatistics: also fill the report's `statistics` and the four maps. Each map has one voxel a cell,
     placed at the cell's centre, and is NaN (a label: 0) where the cell was not judged. A B-spline's cells are
@@ -33,6 +35,7 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.0, number_or_image)
     SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
+    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
     SetMask, GetMask = parameter(None, optional_image)
     SetComputeStatistics, GetComputeStatistics, ComputeStatisticsOn, ComputeStatisticsOff = flag(False)
 
@@ -41,15 +44,16 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
         self._maps: dict[str, Image] = {}
 
     def Execute(self, x: Any) -> TopologyReport:
-        """Judge a vector image, or a linear, B-spline, field or composite transform, of SimpleITK or itk."""
+        """Judge a vector image, an array, or a linear, B-spline, field or composite transform."""
         self._maps = {}
         with self._running() as workers:
+            x = array.image if (array := self._as_array(x)) else x
             report = self._judge_field(x, workers) if is_field(x) else self._judge_transform(x, workers)
             self._report = report
         return report
 
     def _judge_field(self, x: Any, workers: Workers) -> TopologyReport:
-        source = FieldInput(x)
+        source = FieldInput(x, self.GetInterpolator() == "cubic")
         field = source.field
         bounds = bounds_on(field.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
         mask = judged_region(field, region_of(self.GetMask()))
@@ -68,7 +72,7 @@ class TopologyCertificationFilter(Filter[TopologyReport]):
         return replace(certificate.report, statistics=statistics)
 
     def _judge_transform(self, x: Any, workers: Workers) -> TopologyReport:
-        source, mask = TransformInput(x), region_of(self.GetMask())
+        source, mask = TransformInput(x, cubic=self.GetInterpolator() == "cubic"), region_of(self.GetMask())
         limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
         spline = source.parts[0] if len(source.parts) == 1 else None
         if not (self.GetComputeStatistics() and isinstance(spline, Spline)):
@@ -109,6 +113,9 @@ def CertifyTopology(
     minimumJacobian: float | Image = 0.0,
     maximumJacobian: float | Image = math.inf,
     mask: Image | None = None,
+    *,
+    convention: str | None = None,
+    interpolator: str = "linear",
 ) -> TopologyReport:
     """Prove minimumJacobian < J < maximumJacobian everywhere, or find a point where it fails.
 
@@ -116,7 +123,7 @@ def CertifyTopology(
     >>> CertifyTopology(sitk.Image([8, 8, 8], sitk.sitkVectorFloat32)).certified
     True
     """
-    certification = TopologyCertificationFilter()
+    certification = TopologyCertificationFilter().SetConvention(convention).SetInterpolator(interpolator)
     certification.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian).SetMask(mask)
     return certification.Execute(x)
 

@@ -26,6 +26,7 @@ class Setter(Generic[Value]):
     def __get__(self, instance: Owner, owner: type | None = None) -> Callable[[Value], Owner]:
         def set_value(value: Value) -> Owner:
             vars(instance)[f"_{self.name}"] = self._check(self.name, value)
+            instance.Modified()  # type: ignore[attr-defined]
             return instance
 
         set_value.__doc__ = f"Set {self.name}. The default is {self.default}."
@@ -61,6 +62,9 @@ def flag(default: bool) -> tuple[Setter[bool], Getter[bool], Switch, Switch]:
     """SetX, GetX, XOn, XOff."""
     setter, getter = parameter(default, _truth)
     return setter, getter, Switch(setter, True), Switch(setter, False)
+
+
+INTERPOLATORS = ("linear", "cubic")
 
 
 def state_of(instance: object) -> dict[str, Any]:

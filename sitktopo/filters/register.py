@@ -101,6 +101,7 @@ def Register(
     channelWeights: Sequence[float] = (),
     minimumJacobian: float | Image = 0.01,
     maximumJacobian: float | Image = math.inf,
+    interpolator: str = "linear",
 ) -> RegistrationResult:
     """Align two scans as they come, affinely and then deformably, and certify the result.
 
@@ -108,9 +109,10 @@ def Register(
     metric: "lncc" (the default), "ssd" (spring's default), "ncc", "ngf", or "mi" for different contrasts.
     fixed, moving: images, or lists of them as channels.
     initialTransform: a linear one is the affine stage's start; any other replaces that stage.
+    interpolator: "cubic" certifies the field for 3D Slicer, and not for ITK. A B-spline is the same in both.
     """
     registration = registration_filter(method, metric, affine)
     registration.SetFixedMask(fixedMask).SetMovingMask(movingMask).SetChannelWeights(channelWeights)
-    registration.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian)
+    registration.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian).SetInterpolator(interpolator)
     result = registration.SetInitialTransform(initialTransform).Execute(fixed, moving)
     return RegistrationResult(result, registration, channels_of(fixed)[0], channels_of(moving)[0])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import SimpleITK as sitk
@@ -15,6 +15,7 @@ from sitktopo.field import Bounds, Field
 from sitktopo.filters.base import Filter
 from sitktopo.filters.inputs import bounds_on
 from sitktopo.filters.parameters import (
+    INTERPOLATORS,
     flag,
     number_or_image,
     one_of,
@@ -50,12 +51,14 @@ class Job(NamedTuple):
 
 class RegistrationFilter(Filter[RegistrationReport]):
     _method: str
+    _input_names = ("FixedImage", "MovingImage")
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
     SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
     SetFixedMask, GetFixedMask = parameter(None, optional_image)
     SetMovingMask, GetMovingMask = parameter(None, optional_image)
     SetInitialTransform, GetInitialTransform = parameter(None, transform_or_field)
+    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
     SetSimilarityMetric, GetSimilarityMetric = parameter("ssd", one_of(*METRICS))
     SetChannelWeights, GetChannelWeights = parameter(weights("ChannelWeights", ()), weights)
     SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(False)
@@ -65,6 +68,13 @@ class RegistrationFilter(Filter[RegistrationReport]):
         super().__init__()
         self._run = Run()
         self._intensity_unit = 1.0
+        self._history: list[tuple[int, float]] = []
+
+    def SetFixedImage(self, image: Any) -> Self:
+        return self._set_input("FixedImage", image)
+
+    def SetMovingImage(self, image: Any) -> Self:
+        return self._set_input("MovingImage", image)
 
     def StopRegistration(self) -> None:
         """Stop after this iteration. `Execute` still returns a certified result."""
@@ -92,6 +102,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
     def Execute(self, fixedImage: Any, movingImage: Any, initialDisplacementField: Any = None) -> Any:
         """The certified map from fixed to moving points, with any initial or affine map included."""
         self._run = Run(self._on_iteration, lambda: self._emit(sitk.sitkMultiResolutionIterationEvent))
+        self._history = []
         with self._running() as workers:
             initial = self.GetInitialTransform()
             if initialDisplacementField is not None:
@@ -115,6 +126,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 metric_value=self.GetMetric(),
                 iterations=self._run.iterations,
                 stop_reason=self._run.stop_reason,
+                history=tuple(self._history),
             )
         return result
 
@@ -168,6 +180,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
         return match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
 
     def _on_iteration(self, share: float) -> None:
+        self._history.append((self._run.level, float(self.GetMetric())))
         self._emit(sitk.sitkIterationEvent)
         self._stage(0.1 * self.GetAlignAffinely(), 0.9)(share)
 
@@ -189,6 +202,10 @@ class FieldRegistrationFilter(RegistrationFilter):
         fill_field(job.workers, field, affine, displacement)
         del displacement
         report = correct_in_place(field, job.bounds, job.workers, self._stage(0.9, 0.99))
+        if self.GetInterpolator() == "cubic":
+            from sitktopo.correction.cubic import correct_cubic_in_place
+
+            report = correct_cubic_in_place(field, job.bounds, job.workers)
         return image, replace(report, warnings=report.warnings + self._warnings(field))
 
     def _displace(self, job: Job) -> tuple[Matrix, Volume]:

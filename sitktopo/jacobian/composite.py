@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify, refuse_non_finite
+from sitktopo.jacobian.cubic import certify_cubic
 from sitktopo.jacobian.patches import certify_spline
 from sitktopo.jacobian.regions import Limits, Raster
 from sitktopo.report import PartRange, TopologyReport, Witness
@@ -37,7 +38,7 @@ def certify_part(
 ) -> Certificate:
     if isinstance(part, Spline):
         return certify_spline(part, bounds, workers, mask, lower_bounds, progress)
-    certificate = certify(part, bounds, workers, mask, lower_bounds, progress)
+    certificate = (certify_cubic if part.cubic else certify)(part, bounds, workers, mask, lower_bounds, progress)
     if certificate.report.undefined_cells:
         refuse_non_finite(part, None if mask is None else ~mask, "Replace it, or mask it out.")
     return certificate
@@ -151,6 +152,7 @@ class Composite:
             violating_cells=violating,
             undecided_cells=undecided,
             warnings=tuple(warnings),
+            interpolator=min(each.interpolator for each in reports),
             one_to_one=verdict == "certified" and all(each.one_to_one for each in reports),
         )
 

@@ -1,7 +1,7 @@
 """The certificate of a B-spline: J proved within bounds in every patch. Bounds and masks have one value a patch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,30 +17,40 @@ from sitktopo.workers import Workers, spans
 # What is known of a patch. Side 0 is about the least of J, and side 1 about the least of -J.
 RECORD = np.dtype([("proved", float, 2), ("attained", float, 2), ("place", float, (2, 3)), ("scales", float, 4)])
 Records = NDArray[Any]
+UNKNOWN = (np.inf, np.inf)
 
 
 def survey(
-    spline: Spline,
-    bounds: Bounds,
-    workers: Workers,
-    margin: float = 0.0,
-    patches: NDArray[np.intp] | None = None,
-    progress: Callable[[float], None] | None = None,
+    spline: Spline, bounds: Bounds, workers: Workers, margin: float, patches: NDArray[np.intp] | None = None
 ) -> Records:
-    """A record for every patch; zero for one that is not listed."""
+    """A record for each listed patch, or for all. Extremes within the margin of a bound are located."""
     listed = np.arange(spline.patch_count) if patches is None else patches
-    records = np.zeros(spline.patch_count, RECORD)
+    records = np.zeros(len(listed), RECORD)
     workers.map(
-        lambda part: kernels.splines.survey(spline, bounds, listed[part], margin, records),
-        spans(len(listed), spline.order**3, 1 << 16),
-        progress,
+        lambda part: kernels.splines.survey(spline, bounds, listed[part], margin, UNKNOWN, records[part]),
+        _pieces(spline, listed),
     )
     return records
 
 
-def signed_bounds(bounds: Bounds, count: int) -> NDArray[np.float64]:
-    """What a record's two sides must exceed."""
-    return np.stack([np.broadcast_to(side.ravel(), count) for side in (bounds.lower, -bounds.upper)], axis=-1)
+def _pieces(spline: Spline, patches: NDArray[np.intp]) -> list[slice]:
+    return spans(len(patches), spline.order**3, 1 << (18 if spline.nodes.cubic else 16))
+
+
+def signed_bounds(bounds: Bounds, patches: NDArray[np.intp]) -> NDArray[np.float64]:
+    """What the two sides of these patches' records must exceed."""
+    lower, upper = (side.ravel()[patches % side.size] for side in (bounds.lower, bounds.upper))
+    return np.stack([lower, -upper], axis=-1)
+
+
+class _Tally(NamedTuple):
+    least: NDArray[np.float64]
+    violating: NDArray[np.intp]
+    undecided: NDArray[np.intp]
+    inverted: int
+    excess: float
+    patch: int
+    place: list[float]
 
 
 def certify_spline(
@@ -50,37 +60,52 @@ def certify_spline(
     mask: NDArray[np.bool_] | None = None,
     lower_bounds: NDArray[np.float64] | None = None,
     progress: Callable[[float], None] | None = None,
+    extremes: tuple[float, float] = UNKNOWN,
 ) -> Certificate:
-    patches = np.arange(spline.patch_count) if mask is None else np.flatnonzero(mask)
-    records = survey(spline, bounds, workers, 0.0, patches, progress)[patches]
-    limits, proved = signed_bounds(bounds, spline.patch_count)[patches], records["proved"]
-    excess = limits - (records["attained"] + records["scales"][:, 3:])
-    violating = (excess > 0).any(axis=1)
-    undecided = ~(proved > limits).all(axis=1) & ~violating
-    witness = None
-    if violating.any():
-        worst, side = np.unravel_index(np.nanargmax(excess), excess.shape)
-        place = records["place"][worst, side].tolist()
-        witness = witness_in(spline, spline.corners(patches[worst]), place, *(limits[worst] * [1, -1]).tolist())
-    if lower_bounds is not None:
-        lower_bounds.flat[patches] = proved[:, 0]
-    mirrored = bool(np.mean(proved[:, 1] > 0) >= MIRRORED_SHARE)
+    """`extremes` may guess the least of J and of -J. The range is then no tighter than that, and quicker to prove."""
+    listed = np.arange(spline.patch_count) if mask is None else np.flatnonzero(mask)
+
+    def judge(part: slice) -> _Tally:
+        patches, records = listed[part], np.zeros(part.stop - part.start, RECORD)
+        kernels.splines.survey(spline, bounds, patches, 0.0, extremes, records)
+        limits, proved = signed_bounds(bounds, patches), records["proved"]
+        excess = limits - (records["attained"] + records["scales"][:, 3:])
+        violating = (excess > 0).any(axis=1)
+        undecided = ~(proved > limits).all(axis=1) & ~violating
+        if lower_bounds is not None:
+            lower_bounds.flat[patches] = proved[:, 0]
+        at, side = np.unravel_index(excess.argmax(), excess.shape)
+        worst = float(excess[at, side]), int(patches[at]), records["place"][at, side].tolist()
+        return _Tally(proved.min(axis=0), patches[violating], patches[undecided], (proved[:, 1] > 0).sum(), *worst)
+
+    tallies = workers.map(judge, _pieces(spline, listed), progress)
+    violating = np.concatenate([tally.violating for tally in tallies])
+    undecided = np.concatenate([tally.undecided for tally in tallies])
+    least, worst = np.min([tally.least for tally in tallies], axis=0), max(tallies, key=lambda tally: tally.excess)
+    lower, upper = (signed_bounds(bounds, np.array(worst.patch)) * [1, -1]).tolist()
+    mirrored = bool(sum(tally.inverted for tally in tallies) >= MIRRORED_SHARE * len(listed))
+    corner = spline.corners(np.array(worst.patch))
     report = TopologyReport(
-        verdict="violated" if witness else "undecided" if undecided.any() else "certified",
-        jacobian_range=(float(proved[:, 0].min()), -float(proved[:, 1].min())),
+        verdict="violated" if len(violating) else "undecided" if len(undecided) else "certified",
+        jacobian_range=(float(least[0]), -float(least[1])),
         bounds=bounds.widest,
-        judged_cells=len(patches),
-        violating_cells=int(violating.sum()),
-        undecided_cells=int(undecided.sum()),
+        judged_cells=len(listed),
+        violating_cells=len(violating),
+        undecided_cells=len(undecided),
         undefined_cells=0,
         undefined_nodes=0,
-        witness=witness,
+        witness=witness_in(spline, corner, worst.place, lower, upper) if len(violating) else None,
         warnings=(MIRRORED,) * mirrored,
     )
-    return Certificate(with_one_to_one(report, spline), mirrored, patches[violating], patches[undecided])
+    # The boundary's test needs weights that are never negative.
+    return Certificate(
+        report if spline.nodes.cubic else with_one_to_one(report, spline), mirrored, violating, undecided
+    )
 
 
 def is_certified(spline: Spline, bounds: Bounds, workers: Workers, margin: float = 1e-4) -> bool:
     """With the margin to spare, so that it survives a file that rounds. Cheaper than a report."""
     inner = bounds.inset(margin)
-    return bool((survey(spline, inner, workers, 1e-9)["proved"] > signed_bounds(inner, spline.patch_count)).all())
+    return bool(
+        (survey(spline, inner, workers, 1e-9)["proved"] > signed_bounds(inner, np.arange(spline.patch_count))).all()
+    )

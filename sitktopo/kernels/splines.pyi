@@ -6,7 +6,14 @@ from numpy.typing import NDArray
 from sitktopo.field import Bounds
 from sitktopo.spline import Spline
 
-def survey(spline: Spline, bounds: Bounds, patches: NDArray[np.intp], margin: float, records: NDArray[Any]) -> None: ...
+def survey(
+    spline: Spline,
+    bounds: Bounds,
+    patches: NDArray[np.intp],
+    margin: float,
+    extremes: tuple[float, float],
+    records: NDArray[Any],
+) -> None: ...
 def evaluate(
     spline: Spline,
     places: NDArray[np.float64],

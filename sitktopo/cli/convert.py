@@ -1,0 +1,57 @@
+"""`sitktopo convert`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import SimpleITK as sitk
+
+from sitktopo.adapters.conventions import CONVENTIONS, convention_named
+from sitktopo.adapters.field_files import Meaning, Stored, read_stored
+from sitktopo.adapters.reading import DIRECTION_KEY, REVERSED, has_suffix
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.writing import FIELD_SUFFIXES, TRANSFORM_SUFFIXES, Outputs
+from sitktopo.cli.common import FILE, convention_option, image_options, print_report, run_options, running
+from sitktopo.errors import InputError
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.writing import write_and_prove
+
+
+@click.command()
+@click.argument("field", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="Where the converted field goes.")
+@click.option("--to", "target", default="itk", show_default=True, help=f"One of {', '.join(CONVENTIONS)}.")
+@convention_option
+@image_options
+@run_options
+def convert(
+    field: Path,
+    output: Path,
+    target: str,
+    convention: str | None,
+    reference: Path | None,
+    moving: Path | None,
+    as_json: bool,
+    threads: int | None,
+    quiet: bool,
+) -> None:
+    """Write FIELD in another tool's convention or format. A transform is sampled on --reference.
+
+    The result is checked too: if it folds, it is still written, and the exit status is 1.
+    """
+    with Outputs([field, reference, moving]) as outputs:
+        outputs.reserve(output, FIELD_SUFFIXES)
+        meaning, target = Meaning.of(convention, reference, moving), convention_named("--to", target)
+        stored = read_stored(field, meaning)
+        content, like = stored.content, Stored(stored.content, inverted=stored.inverted)
+        if isinstance(content, sitk.Transform) and not has_suffix(output, TRANSFORM_SUFFIXES):
+            if meaning.reference is None or meaning.reference.dimension != content.GetDimension():
+                raise InputError(f"{field} has no grid of its own. Name a fixed image of its dimension: --reference.")
+            content = SimpleItk().sampled(content, meaning.reference)
+            if stored.inverted:
+                content.SetMetaData(DIRECTION_KEY, REVERSED)
+        proof = TopologyCertificationFilter()
+        with running(proof, "checking", threads, quiet):
+            report = write_and_prove(outputs, output, content, proof, replace(meaning, convention=target), like)
+    print_report(report, as_json)
+    click.get_current_context().exit(0 if report.certified else 1)

@@ -1,0 +1,56 @@
+"""Writing a field so that the file itself is certified: formats round geometry and vectors."""
+
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.field_files import FilePath, Meaning, Stored, read_stored
+from sitktopo.adapters.objects import FieldInput, Image
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
+from sitktopo.errors import CorrectionError, InputError
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.report import TopologyReport
+
+
+def write_and_prove(
+    outputs: Outputs,
+    path: Path,
+    content: sitk.Image | sitk.Transform,
+    proof: TopologyCertificationFilter,
+    meaning: Meaning,
+    like: Stored | None = None,
+) -> TopologyReport:
+    """The certificate of the staged file, as it will be read."""
+    staged = outputs.write_deformation(path, content, meaning, like)
+    with warnings.catch_warnings(action="ignore"):
+        if isinstance(content, sitk.Transform):
+            return proof.Execute(read_stored(staged, Meaning()).content)
+        grid, defined = SimpleItk().grid(content), (abs(SimpleItk().array(content)) < math.inf).all(axis=-1)
+        written = read_stored(staged, replace(meaning, reference=grid)).content
+        if not grid.matches(SimpleItk().grid(written)):
+            raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
+        return proof.SetMask(None if defined.all() else SimpleItk().image(defined.view("u1"), grid)).Execute(written)
+
+
+def WriteField(field: Any, path: FilePath, convention: str | None = None, moving: Image | FilePath = None) -> None:
+    """Write a certified field in any tool's convention; ITK's by default. A field that folds is refused.
+
+    moving: the moving image or its file, which FSL's conventions need. The file appears whole or not at all.
+    """
+    source, path = FieldInput(field).field, Path(path)
+    image = field if isinstance(field, sitk.Image) else SimpleItk().image(source.vectors, source.grid, vector=True)
+    with Outputs() as outputs:
+        outputs.reserve(path, FIELD_SUFFIXES)
+        meaning = Meaning.of(convention, None, moving)
+        report = write_and_prove(outputs, path, image, TopologyCertificationFilter(), meaning)
+        if not report.certified:
+            raise CorrectionError(
+                f"As {path} would hold it, the field folds or collapses in "
+                f"{report.violating_cells + report.undecided_cells:,} cells, so it was not written. Repair it with "
+                "DisplacementFieldTopologyCorrection."
+            )

@@ -1,0 +1,1 @@
+"""Pictures. Nothing here loads matplotlib until it draws, and nothing needs a screen."""

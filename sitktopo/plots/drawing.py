@@ -1,0 +1,94 @@
+"""Drawing on matplotlib axes. `view` is "axial", "coronal" or "sagittal", and `point`, in LPS mm, picks the slice."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+from numpy.typing import NDArray
+
+from sitktopo.adapters.objects import FieldInput, Image, raster_of
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.field import Bounds, Field
+from sitktopo.grid import Grid
+from sitktopo.jacobian.composite import certify_part
+from sitktopo.jacobian.measures import central_jacobian
+from sitktopo.plots.planes import Plane
+from sitktopo.report import RegistrationReport
+from sitktopo.workers import Workers
+
+Point = Sequence[float] | None
+MOST_LINES, FOLD_COLOUR = 100, "#00c000"
+
+
+def PlotGrid(axes: Any, field: Any, view: str = "axial", point: Point = None, interpolator: str = "linear") -> None:
+    """The deformed grid, projected onto the plane, with folded cells in green."""
+    from matplotlib.collections import LineCollection, PolyCollection
+
+    slab, plane, folds = _slab(field, view, point, interpolator)
+    vectors = np.where(slab.undefined_nodes()[..., None], np.nan, slab.vectors).reshape(*slab.grid.shape, -1)
+    nodes = np.indices(plane.size.tolist()).T * plane.spacing + plane.within(plane.cut(vectors))
+    stride = -(-max(plane.size) // MOST_LINES)
+    axes.add_collection(
+        LineCollection([*nodes[::stride], *nodes.swapaxes(0, 1)[::stride]], colors="0.25", linewidths=0.3)
+    )
+    rows, columns = np.nonzero(folds)
+    cells = nodes[rows[:, None] + [0, 0, 1, 1], columns[:, None] + [0, 1, 1, 0]]
+    axes.add_collection(PolyCollection(list(cells), color=FOLD_COLOUR, linewidths=1.2, zorder=3))
+    axes.margins(0)
+    axes.autoscale_view()
+    axes.yaxis.set_inverted(True)
+    plane.label(axes)
+
+
+def PlotJacobian(axes: Any, field: Any, view: str = "axial", point: Point = None, interpolator: str = "linear") -> Any:
+    """log2 J by central differences, blue where the moving side is smaller. Green marks every cell proved to fold.
+
+    Returns the image, for a colour bar.
+    """
+    slab, plane, folds = _slab(field, view, point, interpolator)
+    jacobian = plane.cut(central_jacobian(slab, Workers()).reshape(slab.grid.shape))
+    picture = plane.show(axes, np.log2(jacobian.clip(1e-9)), cmap="RdBu_r", vmin=-3, vmax=3)
+    axes.scatter(*((np.argwhere(folds)[:, ::-1] + 0.5) * plane.spacing).T, s=7, c=FOLD_COLOUR, marker="s", linewidths=0)
+    return picture
+
+
+def PlotOverlay(axes: Any, fixed: Image, moving: Image, view: str = "axial", point: Point = None) -> None:
+    """The fixed image in magenta and the moving one in green, where they lie in space. Agreement looks grey."""
+    own, other = raster_of(fixed, "fixed image"), raster_of(moving, "moving image")
+    images = [SimpleItk().image(each.values.astype(np.float32), each.grid) for each in (own, other)]
+    plane = Plane(own.grid, view, point)
+    cuts = [plane.cut(sitk.GetArrayFromImage(sitk.Resample(image, images[0]))) for image in images]
+    first, second = ((cut - cut.min()) / max(np.quantile(cut - cut.min(), 0.995), 1e-30) for cut in cuts)
+    plane.show(axes, np.stack([first, second, first], axis=-1).clip(0, 1))
+
+
+def PlotConvergence(axes: Any, report: RegistrationReport) -> None:
+    """The metric at each iteration. Levels have images of their own, so their values don't compare."""
+    levels, values = np.reshape(report.history, (-1, 2)).T
+    for level in np.unique(levels):
+        axes.plot(np.flatnonzero(levels == level) + 1, values[levels == level], label=f"level {level:.0f}")
+    axes.set(xlabel="iteration", ylabel=report.metric)
+    if len(levels):
+        axes.legend()
+
+
+def _slab(field: Any, view: str, point: Point, interpolator: str) -> tuple[Field, Plane, NDArray[np.bool_]]:
+    """The few layers around the plane, the plane within them, and its cells that fold on either side."""
+    whole = FieldInput(field).field
+    plane, grid = Plane(whole.grid, view, point), whole.grid
+    first = np.where(np.isin(range(grid.dimension), plane.axes), 0, np.maximum(plane.index - 2, 0))
+    box = tuple(slice(None) if a in plane.axes else slice(first[a], plane.index[a] + 3) for a in range(grid.dimension))
+    vectors = np.ascontiguousarray(whole.vectors.reshape(*grid.shape, -1)[box[::-1]])
+    own = Grid(vectors.shape[-2::-1], grid.spacing, tuple(grid.points(first).tolist()), grid.direction)
+    slab = Field(np.where(np.isfinite(vectors), vectors, 1e30), own, interpolator == "cubic")
+    marks = np.zeros(slab.shape, bool)
+    if not slab.over_corners(slab.undefined_nodes(), np.logical_or).all():
+        with warnings.catch_warnings(action="ignore"):
+            marks.flat[certify_part(slab, Bounds.uniform(0), Workers()).violating] = True
+    plane, marks = Plane(own, view, grid.points(plane.index).tolist()), marks.reshape(own.shape)
+    for axis in set(own.long_axes) - set(plane.axes):
+        marks |= np.roll(marks, 1, axis=own.dimension - 1 - axis)
+    # A cell goes by its first node, which a flip makes its last.
+    return slab, plane, plane.cut(marks)[tuple(slice(1, None) if sign < 0 else slice(-1) for sign in plane.signs[::-1])]

@@ -1,0 +1,67 @@
+<?xml version="1.0" encoding="utf-8"?>
+<executable>
+  <category>Registration.sitktopo</category>
+  <title>sitktopo check</title>
+  <description>Prove that a transform does not fold as Slicer applies it.</description>
+  <license>Apache-2.0</license>
+  <parameters>
+    <label>Settings</label>
+    <description>Inputs, outputs and bounds.</description>
+    <transform fileExtensions=".h5" type="nonlinear">
+      <name>transform</name>
+      <label>Transform</label>
+      <description>The transform to check.</description>
+      <channel>input</channel>
+      <index>0</index>
+    </transform>
+    <double>
+      <name>minimum</name>
+      <label>Minimum Jacobian</label>
+      <description>J must stay above this.</description>
+      <longflag>min_jacobian</longflag>
+      <default>0</default>
+    </double>
+    <double>
+      <name>maximum</name>
+      <label>Maximum Jacobian</label>
+      <description>J must stay below this. 0 means no limit.</description>
+      <longflag>max_jacobian</longflag>
+      <default>0</default>
+    </double>
+    <image fileExtensions=".nrrd" type="label">
+      <name>folds</name>
+      <label>Fold map</label>
+      <description>The violating cells, numbered by cluster.</description>
+      <channel>output</channel>
+      <longflag>fold_labels</longflag>
+    </image>
+  </parameters>
+  <parameters>
+    <label>Report</label>
+    <description>The certificate.</description>
+    <string>
+      <name>verdict</name>
+      <label>Verdict</label>
+      <description>Certified, violated or undecided.</description>
+      <channel>output</channel>
+    </string>
+    <integer>
+      <name>violating</name>
+      <label>Violating cells</label>
+      <description>Where J is out of bounds.</description>
+      <channel>output</channel>
+    </integer>
+    <double>
+      <name>least</name>
+      <label>Least J</label>
+      <description>Proved.</description>
+      <channel>output</channel>
+    </double>
+    <double>
+      <name>greatest</name>
+      <label>Greatest J</label>
+      <description>Proved.</description>
+      <channel>output</channel>
+    </double>
+  </parameters>
+</executable>
