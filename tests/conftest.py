@@ -18,3 +18,8 @@ def data():
         pytest.skip("set SITKTOPO_DATA to test on real data")
     assert folder and Path(folder).is_dir(), f"SITKTOPO_DATA is not a folder: {folder}"
     return Path(folder)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that parallel workers end together."""
+    items.sort(key=lambda item: "on_the_other_paths" not in item.name)

@@ -6,9 +6,10 @@ import pytest
 import SimpleITK as sitk
 
 import sitktopo as topo
-from fields import array_of, image_of, pushed_node, zeros
+from fields import array_of, image_of, pushed_node, smooth_moves, zeros
+from references import as_transform
 from scans import error, known_pair
-from splines import random_spline, sampled_jacobians, scaling
+from splines import domain_points, random_spline, sampled_jacobians, scaling
 from test_cli import run
 
 
@@ -82,6 +83,18 @@ def test_check_correct_and_apply_a_composite(rng):
     ]
     assert "End its name with .h5" in run("correct folded.h5 -o o.nii.gz").stderr
     assert "pinned" in run("correct folded.h5 -o o.h5 --pin-border").stderr
+
+
+@pytest.mark.parametrize("kind", ["spline", "field"])
+def test_an_affine_and_a_deformation_in_one_file_invert_as_a_whole(kind, rng):
+    spline = random_spline((6, 5), 3, 0.1, rng, oblique=False)
+    part = spline if kind == "spline" else as_transform(image_of(smooth_moves((7, 6), 0.1, rng)))
+    whole = sitk.CompositeTransform([scaling(9, 12), part])
+    sitk.WriteTransform(whole, "whole.h5")
+    assert run("invert whole.h5 --reference moving.nii.gz -o back.nii").exit_code == 0
+    back = as_transform(topo.ReadField("back.nii"))
+    for point in domain_points(spline, rng, 20) * 0.8 + 0.5:
+        assert back.TransformPoint(whole.TransformPoint(point)) == pytest.approx(point, abs=0.01)
 
 
 def test_apply_tells_of_folds_and_needs_a_grid():

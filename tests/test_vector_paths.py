@@ -33,7 +33,7 @@ def test_the_widest_path_of_this_processor_is_built():
 
 def test_kernels_leave_other_modules_their_names():
     assert not set(kernels.__all__) & {
-        name for name, module in sys.modules.items() if "sitktopo.kernels" in repr(module)
+        name for name, module in sys.modules.items() if "kernels" in str(getattr(module, "__file__", ""))
     }
 
 

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import click
+import SimpleITK as sitk
 
-from sitktopo.adapters.field_files import Meaning, ReadField
+from sitktopo.adapters.field_files import Meaning, read_stored
 from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
 from sitktopo.cli.common import FILE, convention_option, loaded, print_report, run_options, running, write_certified
 from sitktopo.filters.mapping import FieldInversionFilter
@@ -27,14 +28,15 @@ def invert(
     threads: int | None,
     quiet: bool,
 ) -> None:
-    """Write the certified inverse of FIELD, in the convention that is named, or else in ITK's."""
+    """Write the certified inverse of FIELD, or of a B-spline or composite, in the named convention or ITK's."""
     with Outputs([field, reference, fixed]) as outputs:
         outputs.reserve(output, FIELD_SUFFIXES)
         moving = loaded(reference)
-        image = ReadField(field, convention, fixed, moving)
-        meaning = Meaning.of(convention, None, image)
+        content = read_stored(field, Meaning.of(convention, fixed, moving)).content
         inversion = FieldInversionFilter().SetReferenceImage(moving)
         with running(inversion, "inverting", threads, quiet):
-            image = inversion.Execute(image)
+            image = inversion.Execute(content)
+        image = image if isinstance(image, sitk.Image) else image.GetDisplacementField()
+        meaning = Meaning.of(convention, None, content if isinstance(content, sitk.Image) else fixed)
         write_certified(outputs, output, image, inversion, meaning=meaning)
     print_report(inversion.GetReport(), as_json)

@@ -138,7 +138,7 @@ class _Projections:
             for other in {0, 1, 2} - {axis} if length > 1 else ():
                 # Across this axis, an inner edge lies in two cells.
                 changes[other].swapaxes(0, 3 - axis)[1:-1] /= 2
-        if self.rounds <= OPTIMAL_ROUNDS:
+        if self.rounds <= OPTIMAL_ROUNDS * (1 + self.settings.variant.startswith("optimal")):
             return np.add(changes, gradients, out=changes)
         # A lone offender is outvoted by the other copies, and would take hundreds of rounds.
         cut = np.nonzero(changes)

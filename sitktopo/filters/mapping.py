@@ -1,10 +1,11 @@
 """Inverting and composing displacement fields."""
 
+import math
 import warnings
 from typing import Any
 
 from sitktopo.adapters.objects import FieldInput, Image, toolkit_of
-from sitktopo.adapters.transforms import spline_of
+from sitktopo.adapters.transforms import TransformInput, is_field, spline_of
 from sitktopo.correction.nearest import correct_in_place
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
@@ -13,8 +14,9 @@ from sitktopo.filters.inputs import bounds_on, refuse_undefined
 from sitktopo.filters.parameters import optional_image, parameter
 from sitktopo.grid import coordinates
 from sitktopo.jacobian.certificate import certify
+from sitktopo.jacobian.regions import Limits
 from sitktopo.mapping import Mapping
-from sitktopo.report import InversionReport, fields_of
+from sitktopo.report import InversionReport, TopologyReport, fields_of
 from sitktopo.workers import Workers
 
 NO_FOLD = Bounds.uniform(0)
@@ -29,8 +31,9 @@ class FieldInversionFilter(Filter[InversionReport]):
     SetReferenceImage, GetReferenceImage = parameter(None, optional_image)
 
     def Execute(self, field: Any) -> Any:
-        """The inverse, of the input's type."""
+        """The inverse, of the input's type. That of a B-spline or a composite is a `DisplacementFieldTransform`."""
         with self._running() as workers:
+            field = field if is_field(field) else _sampled_whole(field, workers)
             source, reference = FieldInput(field), self.GetReferenceImage()
             forward = source.field
             grid = forward.grid if reference is None else toolkit_of(reference).grid(reference)
@@ -100,12 +103,27 @@ def sampled_field(transform: Any, like: Image, minimum: float | Image, maximum: 
     return image
 
 
+def _sampled_whole(transform: Any, workers: Workers) -> Any:
+    source = TransformInput(transform)
+    grid = source.composite.covering_grid()
+    _refuse_folds(source.composite.certify(Limits(0.0, math.inf), workers), "transform")
+    image, samples = source.toolkit.zero_field(grid), source.toolkit.sampled(transform, grid)
+    field = Field(source.toolkit.array(image, writable=True), grid)
+    field.vectors[...] = FieldInput(samples).field.vectors
+    refuse_undefined(field, "transform")
+    correct_in_place(field, NO_FOLD, workers)
+    return source.toolkit.transform(image)
+
+
 def _refuse_unless_certified(field: Field, name: str, workers: Workers) -> None:
     refuse_undefined(field, name)
-    report = certify(field, NO_FOLD, workers).report
+    _refuse_folds(certify(field, NO_FOLD, workers).report, name)
+
+
+def _refuse_folds(report: TopologyReport, name: str) -> None:
     if not report.certified:
         where = f", for one at {coordinates(report.witness.point)} mm" if report.witness else ""
         raise InputError(
             f"The {name} folds or collapses in {report.violating_cells + report.undecided_cells:,} cells{where}. "
-            "Repair it first, with `sitktopo correct` or DisplacementFieldTopologyCorrection."
+            "Repair it first, with `sitktopo correct` or a correction filter."
         )

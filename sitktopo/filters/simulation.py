@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def _factors(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must map labels to factors, as in {{17: 0.5}}, not {value!r}.")
     labels = _label_list(f"The labels of {name}", list(value))
-    return {label: positive_number(f"The volume factor of label {label}", value[label]) for label in labels}
+    return MappingProxyType({label: positive_number(f"The factor of label {label}", value[label]) for label in labels})
 
 
 class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds, Field
+from sitktopo.grid import Grid
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify, refuse_non_finite
 from sitktopo.jacobian.cubic import certify_cubic
 from sitktopo.jacobian.patches import certify_spline
@@ -26,6 +27,8 @@ from sitktopo.workers import Workers
 Range = tuple[float, float]
 # A witness is looked for at about this many places in each part.
 SAMPLES = 200_000
+# A spline is sampled at about this many steps along its longest axis.
+FINE_STEPS = 128
 
 
 def certify_part(
@@ -66,6 +69,20 @@ class Composite:
             [part for part in self.parts[:first] if isinstance(part, Linear)],
             Linear(np.eye(dimension), np.zeros(dimension)),
         )
+
+    def covering_grid(self) -> Grid:
+        """Nodes over the first deformable part's domain: a field's own, or several to each of a spline's patches."""
+        if not self.deformable or not self.linear_jacobian:
+            raise InputError("This transform is linear or flat, so it has no grid to be sampled on.")
+        first = self.deformable[0]
+        grid = first.grid if isinstance(first, Field) else first.nodes.grid
+        if isinstance(first, Spline):
+            patches = np.array(first.patch_grid.size)
+            steps = patches * max(FINE_STEPS // patches.max(), 4)
+            # Just inside, since ITK moves nothing outside.
+            origin, spacing = first.points(np.full(3, 1e-7)), grid.spacing * (patches - 2e-7) / steps
+            grid = Grid(*(tuple(each.tolist()) for each in (steps + 1, spacing, origin)), grid.direction)  # type: ignore[call-arg]
+        return self.lead_in.inverse().carry(grid)
 
     def own_bounds(self, part: Spline | Field, limits: Limits) -> Bounds:
         """What the only deformable part must meet, given that the linear ones keep the orientation."""

@@ -1,21 +1,17 @@
 """The pictures that the commands save."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import SimpleITK as sitk
 from matplotlib.figure import Figure
 
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.transforms import TransformInput
 from sitktopo.adapters.warping import warp_image
-from sitktopo.errors import InputError
 from sitktopo.filters.register import RegistrationResult
 from sitktopo.plots.drawing import PlotConvergence, PlotGrid, PlotJacobian, PlotOverlay
 from sitktopo.plots.planes import VIEWS
 from sitktopo.report import TopologyReport
-from sitktopo.spline import as_spline
 
 SCALE = "log2 J; green: folds"
 
@@ -60,23 +56,6 @@ def _views(image: sitk.Image) -> list[str]:
 
 
 def _as_field(content: Any) -> sitk.Image:
-    """A transform is sampled over its first deformable part's domain."""
     if isinstance(content, sitk.Image):
         return content
-    composite = TransformInput(content).composite
-    if not composite.deformable:
-        raise InputError("A linear transform has one J everywhere, so there is nothing to plot.")
-    spline = as_spline(composite.deformable[0])
-    patches, count = spline.patch_grid, composite.dimension
-    fineness = max(96 // max(patches.size), 1)
-    first = composite.lead_in.undo(spline.points(np.full(3, 0.5 / fineness)))
-    steps = np.linalg.pinv(composite.lead_in.matrix) @ patches.matrix / fineness
-    lengths = np.linalg.norm(steps, axis=0)
-    grid = replace(
-        patches,
-        size=tuple(n * fineness for n in patches.size),
-        spacing=tuple(lengths.tolist()),
-        origin=tuple(first[:count].tolist()),
-        direction=tuple((steps / lengths).ravel().tolist()),
-    )
-    return SimpleItk().sampled(content, grid)
+    return SimpleItk().sampled(content, TransformInput(content).composite.covering_grid())
