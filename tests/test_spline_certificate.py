@@ -76,6 +76,20 @@ def test_the_proof_allows_for_rounding_under_a_huge_shear(rng):
         assert Fraction(low) <= spline.exact_jacobian(np.zeros(3, int), list(place)) <= Fraction(high)
 
 
+@pytest.mark.parametrize("amplitude", [0.02, 0.1])
+def test_every_patchs_own_lower_bound_holds_where_the_rough_enclosure_settles_it(amplitude, rng):
+    spline = random_spline((8, 6, 5), 3, amplitude, rng)
+    parameters = np.array(spline.GetParameters()).reshape(3, -1)
+    # One wild corner widens the range early, so the other patches need no close look.
+    parameters[:, :3] *= 300
+    spline.SetParameters(parameters.ravel().tolist())
+    certification = topo.TopologyCertificationFilter().ComputeStatisticsOn()
+    certification.Execute(spline)
+    gaps = sampled_jacobians(spline, 6).reshape(5, 6, 6, 6, 8, 6).min(axis=(1, 3, 5))
+    gaps -= array_of(certification.GetLowerBoundImage())
+    assert gaps.min() >= 0 and np.median(gaps) < 6 * amplitude
+
+
 def test_an_upper_bound_is_judged(rng):
     spline = random_spline((3, 3, 3), 3, 0.1, rng)
     top = sampled_jacobians(spline, 17).max()
