@@ -2,19 +2,20 @@
 
 from sitktopo.adapters.field_files import ReadField
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
-from sitktopo.filters.beltrami import BeltramiCoefficient, BeltramiRegistrationFilter
+from sitktopo.filters.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
 from sitktopo.filters.bspline_optimizer import BSplineTopologyConstrainedOptimizer
 from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
-from sitktopo.filters.certification import CertifyTopology, JacobianDeterminant, TopologyCertificationFilter
+from sitktopo.filters.certification import CertifyTopology, TopologyCertificationFilter
 from sitktopo.filters.correction import (
     DisplacementFieldTopologyCorrection,
     DisplacementFieldTopologyCorrectionFilter,
 )
 from sitktopo.filters.mapping import ComposeFields, FieldInversionFilter, InvertField
+from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
 from sitktopo.filters.random_deformation import RandomDeformation
 from sitktopo.filters.register import Register, RegistrationResult
-from sitktopo.filters.simulation import LabelVolumeChange, VolumeChangeSimulationFilter
+from sitktopo.filters.simulation import VolumeChangeSimulationFilter
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.filters.stock_demons import CorrectedDemons
 from sitktopo.filters.writing import WriteField

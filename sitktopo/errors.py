@@ -1,4 +1,6 @@
-"""The errors that sitktopo raises."""
+"""The errors that sitktopo raises, and the exit statuses that stand for them."""
+
+NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 class TopologyError(Exception):
@@ -23,3 +25,10 @@ class InfeasibleError(CorrectionError, InputError):
 
 class AbortedError(TopologyError, RuntimeError):
     """`Abort` was called while the filter ran."""
+
+
+def failure_of(error: TopologyError | MemoryError) -> tuple[str, int]:
+    """Its message and exit status."""
+    if isinstance(error, MemoryError):
+        return "Out of memory. Crop the input, or use a larger machine.", BAD_INPUT
+    return str(error), BAD_INPUT if isinstance(error, InputError) else NOT_CERTIFIED

@@ -12,20 +12,9 @@ import SimpleITK as sitk
 from sitktopo.adapters.arrays import ArrayField, Layout, grid_of
 from sitktopo.adapters.conventions import IN_VOXELS, Encoding, convention_named
 from sitktopo.adapters.objects import FieldInput, Image
-from sitktopo.adapters.reading import (
-    ARRAYS,
-    DIRECTION_KEY,
-    NIFTI,
-    NRRD,
-    REVERSED,
-    TRANSFORMS,
-    has_suffix,
-    is_reversed,
-    read_image,
-    read_itk_field,
-    reading,
-)
+from sitktopo.adapters.reading import DIRECTION_KEY, REVERSED, is_reversed, read_image, read_itk_field, reading
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import ARRAYS, NIFTI, NRRD, TRANSFORMS, has_suffix
 from sitktopo.adapters.transform_files import read_transform_file
 from sitktopo.errors import InputError
 from sitktopo.grid import Grid

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.adapters.points import read_point_list
-from sitktopo.adapters.reading import has_suffix, reading
+from sitktopo.adapters.reading import reading
+from sitktopo.adapters.suffixes import has_suffix
 from sitktopo.errors import InputError
 from sitktopo.grid import Grid
 

@@ -11,12 +11,9 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import NIFTI, NRRD, has_suffix
 from sitktopo.errors import InputError
 
-NIFTI = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
-ARRAYS = (".npy", ".npz")
-NRRD = (".nrrd", ".nhdr")
-TRANSFORMS = (".h5", ".hdf5", ".tfm", ".txt", ".mat")
 # Slicer's mark on a field that points from the moving image into the fixed one.
 DIRECTION_KEY, REVERSED = "displacement field type", "modeling"
 NRRD_SIGNS = {
@@ -25,10 +22,6 @@ NRRD_SIGNS = {
     "left-anterior-superior": (1, -1, 1),
     "las": (1, -1, 1),
 }
-
-
-def has_suffix(path: Path, suffixes: tuple[str, ...]) -> bool:
-    return path.name.lower().endswith(suffixes)
 
 
 def read_image(path: Path) -> sitk.Image:

@@ -6,9 +6,7 @@ from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
-from sitktopo.adapters.reading import has_suffix
-
-TABLE_SUFFIXES = (".csv", ".tsv")
+from sitktopo.adapters.suffixes import has_suffix
 
 
 def write_table(path: Path, rows: Sequence[Any]) -> None:

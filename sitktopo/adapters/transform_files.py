@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.adapters.reading import TRANSFORMS, has_suffix
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import TRANSFORMS, has_suffix
 from sitktopo.adapters.transforms import leaves_of
 from sitktopo.errors import InputError
 

@@ -14,9 +14,7 @@ INTERPOLATORS = {
 }
 
 
-def warp_image(
-    image: sitk.Image, reference: sitk.Image, transform: sitk.Transform, how: str, threads: int | None
-) -> sitk.Image:
+def warp_image(image: sitk.Image, reference: sitk.Image, transform: sitk.Transform, how: str) -> sitk.Image:
     """Blended integers come back as floats, so that nothing is cut off."""
     if not image.GetDimension() == reference.GetDimension() == transform.GetDimension():
         raise InputError(
@@ -30,8 +28,6 @@ def warp_image(
     resample.SetReferenceImage(reference)
     resample.SetTransform(transform)
     resample.SetInterpolator(INTERPOLATORS[how])
-    if threads:
-        resample.SetNumberOfThreads(threads)
     if how in ("linear", "cubic") and scalar and "integer" in image.GetPixelIDTypeAsString():
         resample.SetOutputPixelType(sitk.sitkFloat32)
     return resample.Execute(image)
@@ -42,7 +38,7 @@ def warped(image: Image, field: Image, how: str) -> Image:
     if not is_image(image):
         raise InputError(f"Expected a SimpleITK or itk image to warp, not a {type(image).__name__}.")
     source, reference = (_as_simple_itk(each) for each in (image, field))
-    result = warp_image(source, reference, SimpleItk().transform(sitk.Image(reference)), how, None)
+    result = warp_image(source, reference, SimpleItk().transform(sitk.Image(reference)), how)
     vector = result.GetNumberOfComponentsPerPixel() > 1
     return toolkit_of(image).image(SimpleItk().array(result), SimpleItk().grid(result), vector)
 

@@ -11,16 +11,11 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.conventions import choices
 from sitktopo.adapters.field_files import Meaning, Stored, write_array
-from sitktopo.adapters.reading import ARRAYS, NIFTI, NRRD, TRANSFORMS, cause_of, has_suffix, is_reversed
+from sitktopo.adapters.reading import cause_of, is_reversed
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import ARRAYS, DETACHED, NIFTI, NRRD, TRANSFORMS, has_suffix, suffix_of
 from sitktopo.adapters.transform_files import write_inverted
 from sitktopo.errors import InputError
-
-IMAGE_SUFFIXES = (".nii.gz", ".nii", ".nrrd", ".nhdr", ".mha", ".mhd")
-TRANSFORM_SUFFIXES = (".h5", ".tfm", ".hdf5", ".txt", ".mat")
-FIELD_SUFFIXES = (*IMAGE_SUFFIXES, ".h5", ".tfm", *ARRAYS)
-# Headers whose voxels lie in a file beside them.
-DETACHED = (".mhd", ".nhdr")
 
 
 class Outputs:
@@ -116,7 +111,7 @@ def _data_file(header: Path) -> Path:
 
 def _in_lower_case(path: Path, writer: Callable[[str], object]) -> None:
     """ITK knows most extensions only in lower case."""
-    suffix = next(suffix for suffix in (*IMAGE_SUFFIXES, *TRANSFORM_SUFFIXES) if has_suffix(path, (suffix,)))
+    suffix = suffix_of(path)
     plain = path.with_name(path.name[: -len(suffix)] + suffix)
     writer(str(plain))
     plain.rename(path)

@@ -10,15 +10,17 @@ import SimpleITK as sitk
 from sitktopo.adapters.field_files import Meaning, read_transform
 from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.points import POINT_SUFFIXES, read_points
-from sitktopo.adapters.reading import ARRAYS, has_suffix, read_image
+from sitktopo.adapters.reading import read_image
+from sitktopo.adapters.suffixes import ARRAYS, IMAGE_SUFFIXES, has_suffix
 from sitktopo.adapters.transforms import spline_of
 from sitktopo.adapters.warping import INTERPOLATORS, warp_image
-from sitktopo.adapters.writing import IMAGE_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, convention_option, loaded, print_report, run_options, running
+from sitktopo.adapters.writing import Outputs
+from sitktopo.cli.common import FILE, convention_option, finish, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.field import UNDEFINED_FROM
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.grid import Grid
+from sitktopo.tasks.base import Outcome, loaded
 
 
 def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | None) -> np.ndarray:
@@ -56,9 +58,6 @@ def apply(
     labels: bool,
     convention: str | None,
     moving: Path | None,
-    as_json: bool,
-    threads: int | None,
-    quiet: bool,
 ) -> None:
     """Warp an image, a label map or a list of points with TRANSFORM, a field or an ITK transform.
 
@@ -75,7 +74,7 @@ def apply(
             raise InputError(f"{transform} has no place in physical space. Name the fixed image with --reference.")
         mapping, grid = read_transform(transform, meaning), None
         certification = TopologyCertificationFilter()
-        with running(certification, "checking", threads, quiet):
+        with running(certification, "checking"):
             report = certification.Execute(mapping)
         if isinstance(mapping, sitk.DisplacementFieldTransform):
             grid = FieldInput(mapping).field.grid
@@ -90,6 +89,5 @@ def apply(
             raise InputError(f"{transform} has no grid of its own. Name the fixed image with --reference.")
         else:
             how = "labels" if labels else interpolation
-            outputs.write_image(output, warp_image(read_image(source), like, mapping, how, threads))
-    print_report(report, as_json)
-    click.get_current_context().exit(0 if report.certified else 1)
+            outputs.write_image(output, warp_image(read_image(source), like, mapping, how))
+    finish(Outcome(report))

@@ -12,20 +12,14 @@ import SimpleITK as sitk
 from tqdm import tqdm
 
 from sitktopo.adapters.conventions import CONVENTIONS
-from sitktopo.adapters.field_files import Meaning, Stored
-from sitktopo.adapters.reading import read_image
-from sitktopo.adapters.writing import Outputs
-from sitktopo.errors import CorrectionError
+from sitktopo.errors import NOT_CERTIFIED
 from sitktopo.filters.base import Filter
-from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.parameters import INTERPOLATORS
-from sitktopo.filters.writing import write_and_prove
-from sitktopo.report import TopologyReport
+from sitktopo.tasks.base import Outcome
 
 Command = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, readable=False)
-PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 class _Bound(click.ParamType):
@@ -67,57 +61,52 @@ def image_options(command: Command) -> Command:
     return reference(moving(command))
 
 
+def _remember(context: click.Context, option: click.Parameter, value: bool) -> None:
+    context.meta[f"sitktopo.{option.name}"] = value
+
+
+def _limit_threads(context: click.Context, option: click.Parameter, threads: int | None) -> None:
+    """ITK's filters and ours both start from SimpleITK's default."""
+    if threads:
+        before = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(threads)
+        context.call_on_close(lambda: sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before))
+
+
+def display_options(command: Command) -> Command:
+    flag: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": _remember}
+    as_json = click.option("--json", help="Print the report as JSON.", **flag)
+    return as_json(click.option("-q", "--quiet", help="Show no progress bar.", **flag)(command))
+
+
 def run_options(command: Command) -> Command:
-    for option in (
-        click.option("-q", "--quiet", is_flag=True, help="Show no progress bar."),
-        click.option("--threads", type=click.IntRange(1), help="How many threads.  [default: all cores]"),
-        click.option("--json", "as_json", is_flag=True, help="Print the report as JSON."),
-    ):
-        command = option(command)
-    return command
+    settings: dict[str, Any] = {"type": click.IntRange(1), "expose_value": False, "callback": _limit_threads}
+    return click.option("--threads", help="How many threads.  [default: all cores]", **settings)(
+        display_options(command)
+    )
 
 
-def files_among(*values: object) -> list[Path]:
-    return [value for value in values if isinstance(value, Path)]
-
-
-def loaded(value: Path | float | None) -> Any:
-    """The image in a file, or the value itself."""
-    return read_image(value) if isinstance(value, Path) else value
+def is_quiet() -> bool:
+    return bool(click.get_current_context().meta["sitktopo.quiet"])
 
 
 @contextmanager
-def running(process: Filter[Any], title: str, threads: int | None, quiet: bool) -> Iterator[None]:
-    """Set a filter's threads, and show its progress on a terminal."""
-    if threads:
-        process.SetNumberOfThreads(threads)
+def running(process: Filter[Any], title: str) -> Iterator[None]:
+    """Show a filter's progress on a terminal."""
     # A caller, such as a Slicer module, may give the command a function that shows progress its own way.
     if show := click.get_current_context().obj:
         process.AddCommand(sitk.sitkProgressEvent, lambda: show(process.GetProgress()))
     layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with tqdm(total=1.0, desc=title, bar_format=layout, leave=False, disable=quiet or None) as bar:
+    with tqdm(total=1.0, desc=title, bar_format=layout, leave=False, disable=is_quiet() or None) as bar:
         process.AddCommand(sitk.sitkProgressEvent, lambda: bar.update(process.GetProgress() - bar.n))
         yield
 
 
-def write_certified(
-    outputs: Outputs,
-    path: Path,
-    content: sitk.Image | sitk.Transform,
-    process: Filter[Any],
-    bounds: tuple[Any, Any] = (0.0, math.inf),
-    meaning: Meaning | None = None,
-    like: Stored | None = None,
-) -> None:
-    proof = TopologyCertificationFilter().SetNumberOfThreads(process.GetNumberOfThreads())
-    proof.SetInterpolator(process.GetReport().interpolator).SetMinimumJacobian(bounds[0]).SetMaximumJacobian(bounds[1])
-    if not write_and_prove(outputs, path, content, proof, meaning or Meaning(), like).certified:
-        raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")
+def print_report(report: Any) -> None:
+    as_json = click.get_current_context().meta["sitktopo.json"]
+    click.echo(json.dumps(report.to_dict(), indent=2, allow_nan=False) if as_json else str(report))
 
 
-def print_report(report: TopologyReport, as_json: bool, **more: TopologyReport) -> None:
-    if as_json:
-        content = {**report.to_dict(), **{name: other.to_dict() for name, other in more.items()}}
-        click.echo(json.dumps(content, indent=2, allow_nan=False))
-    else:
-        click.echo("\n\n".join([str(report), *(f"{name}:\n{other}" for name, other in more.items())]))
+def finish(outcome: Outcome) -> None:
+    print_report(outcome)
+    click.get_current_context().exit(0 if outcome.report.certified else NOT_CERTIFIED)

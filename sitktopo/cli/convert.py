@@ -8,13 +8,15 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.conventions import CONVENTIONS, convention_named
 from sitktopo.adapters.field_files import Meaning, Stored, read_stored
-from sitktopo.adapters.reading import DIRECTION_KEY, REVERSED, has_suffix
+from sitktopo.adapters.reading import DIRECTION_KEY, REVERSED
 from sitktopo.adapters.simple_itk import SimpleItk
-from sitktopo.adapters.writing import FIELD_SUFFIXES, TRANSFORM_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, convention_option, image_options, print_report, run_options, running
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES, TRANSFORMS, has_suffix
+from sitktopo.adapters.writing import Outputs
+from sitktopo.cli.common import FILE, convention_option, finish, image_options, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.writing import write_and_prove
+from sitktopo.tasks.base import Outcome
 
 
 @click.command()
@@ -31,9 +33,6 @@ def convert(
     convention: str | None,
     reference: Path | None,
     moving: Path | None,
-    as_json: bool,
-    threads: int | None,
-    quiet: bool,
 ) -> None:
     """Write FIELD in another tool's convention or format. A transform is sampled on --reference.
 
@@ -44,14 +43,13 @@ def convert(
         meaning, target = Meaning.of(convention, reference, moving), convention_named("--to", target)
         stored = read_stored(field, meaning)
         content, like = stored.content, Stored(stored.content, inverted=stored.inverted)
-        if isinstance(content, sitk.Transform) and not has_suffix(output, TRANSFORM_SUFFIXES):
+        if isinstance(content, sitk.Transform) and not has_suffix(output, TRANSFORMS):
             if meaning.reference is None or meaning.reference.dimension != content.GetDimension():
                 raise InputError(f"{field} has no grid of its own. Name a fixed image of its dimension: --reference.")
             content = SimpleItk().sampled(content, meaning.reference)
             if stored.inverted:
                 content.SetMetaData(DIRECTION_KEY, REVERSED)
         proof = TopologyCertificationFilter()
-        with running(proof, "checking", threads, quiet):
+        with running(proof, "checking"):
             report = write_and_prove(outputs, output, content, proof, replace(meaning, convention=target), like)
-    print_report(report, as_json)
-    click.get_current_context().exit(0 if report.certified else 1)
+    finish(Outcome(report))

@@ -6,10 +6,13 @@ import click
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, print_report, run_options, running, write_certified
+from sitktopo.adapters.field_files import Meaning
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES
+from sitktopo.adapters.writing import Outputs
+from sitktopo.cli.common import FILE, print_report, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.tasks.base import write_certified
 
 
 def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
@@ -24,7 +27,9 @@ def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
 @click.command()
 @click.option("-o", "--output", type=FILE, default="sitktopo-demo", show_default=True, help="A folder for the files.")
 @run_options
-def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
+def demo(
+    output: Path,
+) -> None:
     """Let SimpleITK's demons fold a field, repair it, and draw both."""
     from sitktopo.plots.figures import fold_figure
 
@@ -39,7 +44,7 @@ def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
     folded = demons.Execute(fixed, moving)
 
     correction = DisplacementFieldTopologyCorrectionFilter()
-    with running(correction, "correcting", threads, quiet):
+    with running(correction, "correcting"):
         repaired = correction.Execute(folded)
 
     report = correction.GetReport()
@@ -48,7 +53,7 @@ def demo(output: Path, as_json: bool, threads: int | None, quiet: bool) -> None:
         for path in (before, after, picture):
             outputs.reserve(path, (*FIELD_SUFFIXES, ".png"))
         outputs.write_image(before, folded)
-        write_certified(outputs, after, repaired, correction)
+        write_certified(outputs, after, repaired, correction, Meaning())
         outputs.write(picture, fold_figure({"before": (folded, report.before), "after": (repaired, report)}).savefig)
-    print_report(report, as_json)
+    print_report(report)
     click.echo(f"Saved {picture}, {before} and {after}", err=True)

@@ -6,9 +6,11 @@ import click
 import SimpleITK as sitk
 
 from sitktopo.adapters.field_files import Meaning, read_stored
-from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, convention_option, loaded, print_report, run_options, running, write_certified
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES
+from sitktopo.adapters.writing import Outputs
+from sitktopo.cli.common import FILE, convention_option, print_report, run_options, running
 from sitktopo.filters.mapping import FieldInversionFilter
+from sitktopo.tasks.base import loaded, write_certified
 
 
 @click.command()
@@ -24,9 +26,6 @@ def invert(
     reference: Path | None,
     convention: str | None,
     fixed: Path | None,
-    as_json: bool,
-    threads: int | None,
-    quiet: bool,
 ) -> None:
     """Write the certified inverse of FIELD, or of a B-spline or composite, in the named convention or ITK's."""
     with Outputs([field, reference, fixed]) as outputs:
@@ -34,9 +33,9 @@ def invert(
         moving = loaded(reference)
         content = read_stored(field, Meaning.of(convention, fixed, moving)).content
         inversion = FieldInversionFilter().SetReferenceImage(moving)
-        with running(inversion, "inverting", threads, quiet):
+        with running(inversion, "inverting"):
             image = inversion.Execute(content)
         image = image if isinstance(image, sitk.Image) else image.GetDisplacementField()
         meaning = Meaning.of(convention, None, content if isinstance(content, sitk.Image) else fixed)
-        write_certified(outputs, output, image, inversion, meaning=meaning)
-    print_report(inversion.GetReport(), as_json)
+        write_certified(outputs, output, image, inversion, meaning)
+    print_report(inversion.GetReport())

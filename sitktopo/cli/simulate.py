@@ -6,11 +6,13 @@ from typing import Any
 import click
 
 from sitktopo.adapters.field_files import Meaning
-from sitktopo.adapters.tables import TABLE_SUFFIXES, write_table
-from sitktopo.adapters.writing import FIELD_SUFFIXES, IMAGE_SUFFIXES, Outputs
-from sitktopo.cli.common import FILE, loaded, print_report, run_options, running, write_certified
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES, IMAGE_SUFFIXES, TABLE_SUFFIXES
+from sitktopo.adapters.tables import write_table
+from sitktopo.adapters.writing import Outputs
+from sitktopo.cli.common import FILE, print_report, run_options, running
 from sitktopo.errors import InputError
 from sitktopo.filters.simulation import VolumeChangeSimulationFilter
+from sitktopo.tasks.base import loaded, write_certified
 
 
 def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[int, float]:
@@ -39,7 +41,7 @@ def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple
 @click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
 @click.option("--convention", help="Of the fields written, as in `convert`.  [default: itk]")
 @run_options
-def simulate(labels: Path | None, output: Path, as_json: bool, threads: int | None, quiet: bool, **given: Any) -> None:
+def simulate(labels: Path | None, output: Path, **given: Any) -> None:
     """Write a certified field that shrinks or grows some of LABELS. Repeat an option for more labels."""
     if bool(given["image"]) != bool(given["warped"]):
         raise InputError("--image and --warped go together: the scan, and where its warped copy goes.")
@@ -54,16 +56,16 @@ def simulate(labels: Path | None, output: Path, as_json: bool, threads: int | No
         simulation, image = VolumeChangeSimulationFilter(), loaded(given["image"])
         simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
-        with running(simulation, "simulating", threads, quiet):
+        with running(simulation, "simulating"):
             field = simulation.Execute(loaded(labels))
         meaning = Meaning.of(given["convention"], field, field)
-        write_certified(outputs, output, field, simulation, meaning=meaning)
+        write_certified(outputs, output, field, simulation, meaning)
         if given["inverse"]:
-            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation, meaning=meaning)
+            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation, meaning)
         if given["warped"]:
             outputs.write_image(given["warped"], simulation.WarpImage(image))
         if given["warped_labels"]:
             outputs.write_image(given["warped_labels"], simulation.GetWarpedLabels())
         if given["volume_table"]:
             outputs.write(given["volume_table"], lambda path: write_table(path, simulation.GetReport().volumes))
-    print_report(simulation.GetReport(), as_json)
+    print_report(simulation.GetReport())

@@ -1,13 +1,11 @@
-"""Beltrami-regularized registration, and the distortion measure as a map."""
+"""Beltrami-regularized registration."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.errors import InputError
-from sitktopo.filters.base import default_threads
 from sitktopo.filters.landmarks import landmark_pairs, landmark_source
 from sitktopo.filters.parameters import (
     by_level,
@@ -20,8 +18,6 @@ from sitktopo.filters.parameters import (
     whole_number,
 )
 from sitktopo.filters.registration import FieldRegistrationFilter, Job, projection
-from sitktopo.jacobian import measures
-from sitktopo.jacobian.certificate import refuse_non_finite
 from sitktopo.registration.beltrami import Beltrami
 from sitktopo.registration.beltrami_energy import Weights
 from sitktopo.registration.coarse_to_fine import STOP_REASONS
@@ -140,26 +136,3 @@ def _before(fixed: Array, moving: Array, problem: Problem, affine: Matrix, start
         indices = local.preimages(indices_of(frame, targets) * frame.spacing, problem.workers) / frame.spacing
         targets = indices @ frame.to_physical[:3, :3].T + frame.to_physical[:3, 3]
     return Landmarks(fixed, targets.astype(float))
-
-
-def BeltramiCoefficient(field: Any, dilatation: bool = False) -> Image:
-    """Conformal distortion N, the Beltrami paper's (17), at each node, by central differences on any grid.
-
-    It is 0 where the map only scales and turns, 1 where J = 0, and above 1 where it folds. In 2-D it is |mu|^2.
-    With `dilatation` it gives K = (1 + sqrt N) / (1 - sqrt N), (20): in 2-D, the ratio of the two stretches.
-
-    >>> import numpy as np, SimpleITK as sitk
-    >>> stretch = sitk.GetImageFromArray(np.indices((5, 5)).T * [2.0, 0.0], isVector=True)
-    >>> round(BeltramiCoefficient(stretch)[2, 2], 6), round(BeltramiCoefficient(stretch, dilatation=True)[2, 2], 6)
-    (0.25, 3.0)
-    """
-    source = FieldInput(field)
-    with Workers(default_threads()) as workers:
-        distortion = measures.beltrami_coefficient(source.field, workers)
-    if np.isnan(distortion).any():
-        refuse_non_finite(source.field, None, "Replace it with a number.")
-    if dilatation:
-        modulus = np.sqrt(distortion)
-        with np.errstate(divide="ignore"):
-            distortion = 2 / (1 - modulus) - 1
-    return source.toolkit.image(distortion.astype(source.field.vectors.dtype, copy=False), source.field.grid)

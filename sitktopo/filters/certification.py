@@ -1,4 +1,4 @@
-"""The certificate as a filter and as a function, and the central-difference Jacobian map."""
+"""The certificate as a filter and as a function."""
 
 import math
 from dataclasses import replace
@@ -10,11 +10,10 @@ from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.adapters.transforms import TransformInput, is_field
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.filters.array_input import TakesArrays
-from sitktopo.filters.base import Filter, default_threads
+from sitktopo.filters.base import Filter
 from sitktopo.filters.inputs import bounds_on, limits_of, region_of
 from sitktopo.filters.parameters import INTERPOLATORS, flag, number_or_image, one_of, optional_image, parameter
 from sitktopo.jacobian import measures
-from sitktopo.jacobian.certificate import refuse_non_finite
 from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
 from sitktopo.jacobian.composite import certify_part, judged_region
 from sitktopo.report import TopologyReport
@@ -126,16 +125,3 @@ def CertifyTopology(
     certification = TopologyCertificationFilter().SetConvention(convention).SetInterpolator(interpolator)
     certification.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian).SetMask(mask)
     return certification.Execute(x)
-
-
-def JacobianDeterminant(field: Any) -> Image:
-    """J at each node by central differences (one-sided on the border), right for any direction matrix.
-
-    It has the field's precision, and NaN next to an undefined node. It is a sample and can miss folds.
-    """
-    source = FieldInput(field)
-    with Workers(default_threads()) as workers:
-        central = measures.central_jacobian(source.field, workers)
-    if np.isnan(central).any():
-        refuse_non_finite(source.field, None, "Replace it with a number.")
-    return source.toolkit.image(central.astype(source.field.vectors.dtype, copy=False), source.field.grid)

@@ -1,11 +1,12 @@
 """Checks of the bounds and masks that filters are given."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.adapters.objects import Image, raster_of, values_on
+from sitktopo.adapters.objects import Image, is_image, raster_of, values_on
 from sitktopo.errors import InfeasibleError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.grid import Grid, coordinates
@@ -79,3 +80,14 @@ def refuse_uncertified_start(start: TopologyReport, deformable: bool) -> None:
         f"The bounds exclude the start: it has J = {(low + high) / 2:.4g} everywhere, and they ask for "
         f"{lower:g} < J < {upper:g}, or as their images say. Widen them, or give a start within them."
     )
+
+
+def labels_on(grid: Grid, image: Image) -> NDArray[Any]:
+    if not is_image(image):
+        raise InputError(f"The labels must be a SimpleITK or itk image, not a {type(image).__name__}.")
+    labels = values_on(grid, image, "label image")
+    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
+        raise InputError(
+            "The label image holds fractions, so it is no label map. Resample labels by nearest neighbour."
+        )
+    return labels.astype(np.int64) if labels.dtype.kind == "f" else labels

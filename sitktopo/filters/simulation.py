@@ -1,4 +1,4 @@
-"""Simulated atrophy and growth, and the table of volumes that any field gives."""
+"""Simulated atrophy and growth."""
 
 import math
 from collections.abc import Mapping
@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.adapters.objects import FieldInput, Image, is_image, raster_of, toolkit_of, values_on
+from sitktopo.adapters.objects import Image, is_image, raster_of, toolkit_of, values_on
 from sitktopo.adapters.warping import warped
 from sitktopo.correction.nearest import correct_in_place
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.field import Bounds, Field
-from sitktopo.filters.base import IterativeFilter, default_threads
+from sitktopo.filters.base import IterativeFilter
+from sitktopo.filters.inputs import labels_on
 from sitktopo.filters.mapping import FieldInversionFilter
 from sitktopo.filters.parameters import optional_image, parameter, positive_number
 from sitktopo.grid import Grid
-from sitktopo.jacobian.certificate import refuse_non_finite
 from sitktopo.jacobian.volumes import label_volumes
 from sitktopo.registration.displacements import fill_field
 from sitktopo.registration.frame import Frame
 from sitktopo.report import LabelVolume, SimulationReport, fields_of
-from sitktopo.workers import Workers
 
 # A volume further than this share from its target is warned of.
 ACCURACY = 0.01
@@ -57,7 +56,8 @@ class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):
     >>> labels = sitk.Image([40, 40], sitk.sitkUInt8)
     >>> labels[10:30, 10:30] = 1
     >>> atrophy = VolumeChangeSimulationFilter().SetVolumeFactors({1: 0.5}).SetFreeLabels([0])
-    >>> round(LabelVolumeChange(atrophy.Execute(labels), labels)[1].factor, 2)
+    >>> field = atrophy.Execute(labels)
+    >>> round(atrophy.GetReport().volumes[1].factor, 2)
     0.5
     """
 
@@ -162,25 +162,3 @@ class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):
             for row in volumes
             if row.label in factors and abs(row.factor / factors[row.label] - 1) > ACCURACY
         )
-
-
-def labels_on(grid: Grid, image: Image) -> NDArray[Any]:
-    if not is_image(image):
-        raise InputError(f"The labels must be a SimpleITK or itk image, not a {type(image).__name__}.")
-    labels = values_on(grid, image, "label image")
-    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
-        raise InputError(
-            "The label image holds fractions, so it is no label map. Resample labels by nearest neighbour."
-        )
-    return labels.astype(np.int64) if labels.dtype.kind == "f" else labels
-
-
-def LabelVolumeChange(field: Any, labelImage: Image) -> tuple[LabelVolume, ...]:
-    """Each label's volume before and after a field's map, integrated exactly. The labels lie on the field's grid.
-
-    For a registration's field, the labels are the fixed image's, and `after` is the volume in the moving image.
-    """
-    source = FieldInput(field).field
-    refuse_non_finite(source, None, "Replace it with a number.")
-    with Workers(default_threads()) as workers:
-        return label_volumes(source, labels_on(source.grid, labelImage), workers)

@@ -11,7 +11,8 @@ import SimpleITK as sitk
 from sitktopo.adapters.field_files import FilePath, Meaning, Stored, read_stored
 from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.adapters.simple_itk import SimpleItk
-from sitktopo.adapters.writing import FIELD_SUFFIXES, Outputs
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES
+from sitktopo.adapters.writing import Outputs
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.report import TopologyReport

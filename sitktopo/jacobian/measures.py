@@ -69,6 +69,12 @@ def beltrami_coefficient(field: Field, workers: Workers) -> NDArray[np.float64]:
         return np.where(squares == 0, 1, np.maximum(squares - conformal, 0) / np.maximum(squares + conformal, 0))
 
 
+def dilatation(field: Field, workers: Workers) -> NDArray[np.float64]:
+    """(20) of the same."""
+    with np.errstate(divide="ignore"):
+        return 2 / (1 - np.sqrt(beltrami_coefficient(field, workers))) - 1
+
+
 def statistics(
     field: Field,
     cells: CellMeasures,

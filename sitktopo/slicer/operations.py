@@ -11,7 +11,8 @@ from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.transforms import TransformInput
 from sitktopo.errors import InputError
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
-from sitktopo.filters.certification import CertifyTopology, JacobianDeterminant, TopologyCertificationFilter
+from sitktopo.filters.certification import CertifyTopology, TopologyCertificationFilter
+from sitktopo.filters.measures import JacobianDeterminant
 from sitktopo.filters.register import Register
 from sitktopo.report import CorrectionReport, RegistrationReport, TopologyReport
 

@@ -1,0 +1,106 @@
+"""What the tasks share."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.field_files import Meaning, Stored
+from sitktopo.adapters.reading import read_image
+from sitktopo.adapters.writing import Outputs
+from sitktopo.errors import CorrectionError
+from sitktopo.filters.base import Filter
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.inputs import limits_of
+from sitktopo.filters.writing import write_and_prove
+from sitktopo.report import TopologyReport
+
+# Wraps a filter's run, which it is given with a title, to show its progress.
+Watch = Callable[[Filter[Any], str], AbstractContextManager[None]]
+
+
+class Outcome(NamedTuple):
+    report: TopologyReport
+    inverse: TopologyReport | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**self.report.to_dict(), **({"inverse": self.inverse.to_dict()} if self.inverse else {})}
+
+    def __str__(self) -> str:
+        return f"{self.report}\n\ninverse:\n{self.inverse}" if self.inverse else str(self.report)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """Its fields are the command's arguments and options. Making one refuses bad settings, and opens no file."""
+
+    # The fields that may name a file to read, and those that name one to write, with its formats.
+    INPUTS: ClassVar[tuple[str, ...]]
+    OUTPUTS: ClassVar[dict[str, tuple[str, ...]]]
+
+    min_jacobian: float | Path = 0.01
+    max_jacobian: float | Path = math.inf
+    convention: str | None = None
+    interpolator: str = "linear"
+    plot: Path | None = None
+
+    def __post_init__(self) -> None:
+        Meaning.of(self.convention, None, None)
+        if not isinstance(self.min_jacobian, Path) and not isinstance(self.max_jacobian, Path):
+            bounded = self._bounded(TopologyCertificationFilter())
+            limits_of(bounded.GetMinimumJacobian(), bounded.GetMaximumJacobian())
+
+    def run(self, watch: Watch) -> Outcome:
+        with Outputs(self.inputs.values()) as outputs:
+            for name, path in self.outputs.items():
+                outputs.reserve(path, self._formats(name))
+            return self._run(outputs, watch)
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        return {name: path for name in self.INPUTS if isinstance(path := getattr(self, name), Path)}
+
+    @property
+    def outputs(self) -> dict[str, Path]:
+        return {name: path for name in self.OUTPUTS if (path := getattr(self, name))}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that is not a file."""
+        files = {*self.inputs, *self.OUTPUTS}
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name not in files}
+
+    def _formats(self, name: str) -> tuple[str, ...]:
+        return self.OUTPUTS[name]
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        raise NotImplementedError
+
+    def _bounded(self, process: Any) -> Any:
+        process.SetMinimumJacobian(loaded(self.min_jacobian)).SetMaximumJacobian(loaded(self.max_jacobian))
+        return process.SetInterpolator(self.interpolator)
+
+
+def loaded(value: Path | float | None) -> Any:
+    """The image in a file, or the value itself."""
+    return read_image(value) if isinstance(value, Path) else value
+
+
+def write_certified(
+    outputs: Outputs,
+    path: Path,
+    content: sitk.Image | sitk.Transform,
+    maker: Any,
+    meaning: Meaning,
+    like: Stored | None = None,
+) -> None:
+    """The file must meet the bounds of the filter that made its content, if that has any."""
+    proof = TopologyCertificationFilter().SetInterpolator(maker.GetReport().interpolator)
+    if hasattr(maker, "GetMinimumJacobian"):
+        proof.SetMinimumJacobian(maker.GetMinimumJacobian()).SetMaximumJacobian(maker.GetMaximumJacobian())
+    if not write_and_prove(outputs, path, content, proof, meaning, like).certified:
+        raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")

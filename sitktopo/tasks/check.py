@@ -1,0 +1,77 @@
+"""Certifying a file, and saving its maps."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+from sitktopo.adapters.field_files import Meaning, read_stored
+from sitktopo.adapters.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
+from sitktopo.adapters.tables import write_table
+from sitktopo.adapters.writing import Outputs
+from sitktopo.errors import InputError
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
+from sitktopo.tasks.base import Outcome, Task, Watch, loaded
+
+NODE_MAPS = {
+    "jacobian_map": JacobianDeterminant,
+    "beltrami_map": BeltramiCoefficient,
+    "dilatation_map": lambda field: BeltramiCoefficient(field, dilatation=True),
+}
+CELL_MAPS = {
+    "corner_map": TopologyCertificationFilter.GetLeastCornerJacobianImage,
+    "determinant_map": TopologyCertificationFilter.GetLeastOf64DeterminantsImage,
+    "lower_bound_map": TopologyCertificationFilter.GetLowerBoundImage,
+    "fold_labels": TopologyCertificationFilter.GetFoldLabelImage,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckTask(Task):
+    INPUTS = ("field", "mask", "labels", "reference", "moving", "min_jacobian", "max_jacobian")
+    OUTPUTS: ClassVar = {
+        "plot": PICTURE_SUFFIXES,
+        "volume_table": TABLE_SUFFIXES,
+        **dict.fromkeys([*NODE_MAPS, *CELL_MAPS], IMAGE_SUFFIXES),
+    }
+
+    field: Path
+    min_jacobian: float | Path = 0.0
+    mask: Path | None = None
+    labels: Path | None = None
+    reference: Path | None = None
+    moving: Path | None = None
+    statistics: bool = True
+    volume_table: Path | None = None
+    jacobian_map: Path | None = None
+    beltrami_map: Path | None = None
+    dilatation_map: Path | None = None
+    corner_map: Path | None = None
+    determinant_map: Path | None = None
+    lower_bound_map: Path | None = None
+    fold_labels: Path | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.labels) != bool(self.volume_table):
+            raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        image = read_stored(self.field, Meaning.of(self.convention, self.reference, self.moving)).content
+        certification = self._bounded(TopologyCertificationFilter()).SetMask(loaded(self.mask))
+        certification.SetComputeStatistics(self.statistics or any(name in CELL_MAPS for name in self.outputs))
+        with watch(certification, "checking"):
+            report = certification.Execute(image)
+        for name, path in self.outputs.items():
+            if name in NODE_MAPS:
+                outputs.write_image(path, NODE_MAPS[name](image))
+            elif name in CELL_MAPS:
+                outputs.write_image(path, CELL_MAPS[name](certification))
+        if self.plot:
+            from sitktopo.plots.figures import fold_figure
+
+            outputs.write(self.plot, fold_figure({"": (image, report)}).savefig)
+        if self.volume_table:
+            rows = LabelVolumeChange(image, loaded(self.labels))
+            outputs.write(self.volume_table, lambda path: write_table(path, rows))
+        return Outcome(report)

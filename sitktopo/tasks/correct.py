@@ -1,0 +1,76 @@
+"""Correcting a file, and writing it back in its own convention."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.field_files import Meaning, read_stored
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES, PICTURE_SUFFIXES, TRANSFORMS, has_suffix
+from sitktopo.adapters.writing import Outputs
+from sitktopo.errors import InputError
+from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
+from sitktopo.filters.correction import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectTask(Task):
+    INPUTS = ("field", "pinned_mask", "reference", "moving", "min_jacobian", "max_jacobian")
+    OUTPUTS: ClassVar = {"output": FIELD_SUFFIXES, "plot": PICTURE_SUFFIXES}
+
+    field: Path
+    output: Path
+    pinned_mask: Path | None = None
+    reference: Path | None = None
+    moving: Path | None = None
+    pin_border: bool = False
+    method: str = "least-change"
+    variant: str | None = None
+    determinants: int | None = None
+    block_size: int | None = None
+    error_measures: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._field_filter()
+        if self.method != "cyclic" and (self.variant or self.determinants or self.block_size):
+            raise InputError("--variant, --determinants and --block-size belong to --method cyclic.")
+
+    def _formats(self, name: str) -> tuple[str, ...]:
+        more = TRANSFORMS if name == "output" and has_suffix(self.field, TRANSFORMS) else ()
+        return tuple(dict.fromkeys(self.OUTPUTS[name] + more))
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        meaning = Meaning.of(self.convention, self.reference, self.moving)
+        stored = read_stored(self.field, meaning)
+        correction = self._bounded(self._filter_for(stored.content))
+        with watch(correction, "correcting"):
+            result = correction.Execute(stored.array or stored.content)
+        report = correction.GetReport()
+        meaning = replace(meaning, convention=stored.array.convention if stored.array else None)
+        write_certified(outputs, self.output, result, correction, meaning, stored)
+        if self.plot:
+            from sitktopo.plots.figures import fold_figure
+
+            panels = {"before": (stored.content, report.before), "after": (result, report)}
+            outputs.write(self.plot, fold_figure(panels).savefig)
+        return Outcome(report)
+
+    def _field_filter(self) -> DisplacementFieldTopologyCorrectionFilter:
+        correction = DisplacementFieldTopologyCorrectionFilter().SetPinBorder(self.pin_border).SetMethod(self.method)
+        correction.SetCyclicVariant(self.variant or "serial").SetCyclicDeterminants(self.determinants or 8)
+        return correction.SetCyclicBlockSize(self.block_size or 0).SetComputeErrorMeasures(self.error_measures)
+
+    def _filter_for(self, content: sitk.Image | sitk.Transform) -> Any:
+        if isinstance(content, sitk.Image):
+            return self._field_filter().SetPinnedMask(loaded(self.pinned_mask))
+        holds = f"{self.field} holds a {content.GetName()}"
+        if self.pinned_mask or self.pin_border or self.method == "cyclic" or self.error_measures:
+            raise InputError(
+                f"{holds}. Only a displacement field can have pinned nodes, cyclic projections or error measures."
+            )
+        if not has_suffix(self.output, TRANSFORMS):
+            raise InputError(f"{holds}, which {self.output} can't. End its name with .h5 or .tfm.")
+        return BSplineTopologyCorrectionFilter()

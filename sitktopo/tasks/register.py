@@ -1,0 +1,118 @@
+"""Registering two files."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar
+
+import SimpleITK as sitk
+
+from sitktopo.adapters.field_files import Meaning, read_transform
+from sitktopo.adapters.reading import read_image
+from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES, IMAGE_SUFFIXES, PICTURE_SUFFIXES, TRANSFORMS, has_suffix
+from sitktopo.adapters.warping import warp_image
+from sitktopo.adapters.writing import Outputs
+from sitktopo.errors import InputError
+from sitktopo.filters.mapping import FieldInversionFilter
+from sitktopo.filters.register import RegistrationResult, registration_filter
+from sitktopo.filters.registration import RegistrationFilter
+from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+
+# Each option's method and parameter.
+METHOD_OPTIONS = {
+    "grid_spacing": ("bspline", "GridSpacing"),
+    "spline_order": ("bspline", "Order"),
+    "bending_weight": ("bspline", "BendingWeight"),
+    "symmetric": ("bspline", "Symmetric"),
+    "measure": ("beltrami", "Measure"),
+    "first_order_weight": ("beltrami", "FirstOrderWeight"),
+    "second_order_weight": ("beltrami", "SecondOrderWeight"),
+    "distortion_weight": ("beltrami", "DistortionWeight"),
+    "fixed_landmarks": ("beltrami", "FixedLandmarks"),
+    "moving_landmarks": ("beltrami", "MovingLandmarks"),
+    "landmarks_only": ("beltrami", "LandmarksOnly"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegisterTask(Task):
+    INPUTS = (
+        *("fixed", "moving", "fixed_mask", "moving_mask", "initial_transform"),
+        *("fixed_landmarks", "moving_landmarks", "min_jacobian", "max_jacobian"),
+    )
+    OUTPUTS: ClassVar = {
+        "output": FIELD_SUFFIXES,
+        "inverse": FIELD_SUFFIXES,
+        "warped": IMAGE_SUFFIXES,
+        "plot": PICTURE_SUFFIXES,
+    }
+
+    fixed: Path
+    moving: Path
+    output: Path
+    method: str = "fluid"
+    metric: str | None = None
+    affine: bool = True
+    initial_transform: Path | None = None
+    fixed_mask: Path | None = None
+    moving_mask: Path | None = None
+    warped: Path | None = None
+    inverse: Path | None = None
+    grid_spacing: float | None = None
+    spline_order: int | None = None
+    bending_weight: float | None = None
+    symmetric: bool | None = None
+    measure: str | None = None
+    first_order_weight: float | None = None
+    second_order_weight: float | None = None
+    distortion_weight: float | None = None
+    fixed_landmarks: Path | None = None
+    moving_landmarks: Path | None = None
+    landmarks_only: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._filter()
+        samples_spline = self.method == "bspline" and not has_suffix(self.output, TRANSFORMS)
+        if self.interpolator == "cubic" and (self.inverse or samples_spline):
+            raise InputError(
+                "An inverse, or a B-spline's field, is certified for linear interpolation. Correct it after."
+            )
+
+    def _filter(self) -> RegistrationFilter:
+        registration = registration_filter(self.method, self.metric, self.affine)
+        for option, (owner, name) in METHOD_OPTIONS.items():
+            if (value := getattr(self, option)) is None:
+                continue
+            if owner != self.method:
+                raise InputError(f"--{option.replace('_', '-')} belongs to --method {owner}, not to {self.method}.")
+            getattr(registration, f"Set{name}")(value)
+        return registration
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        fixed, moving = read_image(self.fixed), read_image(self.moving)
+        meaning = Meaning.of(self.convention, fixed, moving)
+        registration = self._bounded(self._filter())
+        registration.SetFixedMask(loaded(self.fixed_mask)).SetMovingMask(loaded(self.moving_mask))
+        if start := self.initial_transform:
+            own = replace(meaning, convention=None) if has_suffix(start, TRANSFORMS) else meaning
+            registration.SetInitialTransform(read_transform(start, own))
+        with watch(registration, "registering"):
+            found = registration.Execute(fixed, moving)
+        result = RegistrationResult(found, registration, fixed, moving)
+        written = found if has_suffix(self.output, TRANSFORMS) else result.field
+        write_certified(outputs, self.output, written, registration, meaning)
+        if self.warped:
+            transform = SimpleItk().transform(sitk.Image(written)) if isinstance(written, sitk.Image) else written
+            outputs.write_image(self.warped, warp_image(moving, fixed, transform, "linear"))
+        if self.plot:
+            from sitktopo.plots.figures import registration_figure
+
+            outputs.write(self.plot, registration_figure(fixed, moving, result).savefig)
+        if not self.inverse:
+            return Outcome(result.report)
+        inversion = FieldInversionFilter().SetReferenceImage(moving)
+        with watch(inversion, "inverting"):
+            inverse = inversion.Execute(result.field)
+        write_certified(outputs, self.inverse, inverse, inversion, replace(meaning, moving=meaning.reference))
+        return Outcome(result.report, inversion.GetReport())
