@@ -11,6 +11,7 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("cython")
 CHECKED = os.environ.get("SITKTOPO_BOUNDS_CHECK") == "1"
+SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow"] * (os.environ.get("SITKTOPO_SANITIZE") == "1")
 GENERATED = Path("build/checked" if CHECKED else "build/cython")
 PACKAGE = "sitktopo.kernels"
 # Cython's memoryview support, compiled once and not into every variant.
@@ -20,10 +21,14 @@ RUNTIME = f"{PACKAGE}.runtime"
 MSVC = sys.platform == "win32"
 GNU_FLAGS = ["-O3", "-g0", "-finline-limit=3000", "-fno-math-errno", "-fno-wrapv", "-fno-strict-aliasing"]
 COMMON_FLAGS = ["/O2"] if MSVC else GNU_FLAGS
+if SANITIZERS:
+    COMMON_FLAGS += ["-O1", "-g1", "-fno-sanitize-recover=all", *SANITIZERS]
 VECTOR_PATHS = {"baseline": []}
 if not MSVC and sysconfig.get_platform().endswith("x86_64"):
     VECTOR_PATHS["avx2"] = ["-mavx2", "-mfma"]
     VECTOR_PATHS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]
+if os.environ.get("SITKTOPO_BASELINE_ONLY") == "1":
+    VECTOR_PATHS = {"baseline": []}
 
 
 class ParallelBuild(build_ext):
@@ -40,6 +45,7 @@ def extension(name, source, flags=(), depends=()):
         include_dirs=[str(SOURCES)],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=[*COMMON_FLAGS, *flags],
+        extra_link_args=SANITIZERS,
         py_limited_api=True,
     )
 
@@ -71,6 +77,7 @@ modules = cythonize(
         "wraparound": False,
         "cdivision": True,
         "auto_pickle": False,
+        "show_performance_hints": not CHECKED,
     },
 )
 

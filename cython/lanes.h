@@ -1,11 +1,12 @@
 /* `floats`, `ints` and `doubles` fill one vector register of the instruction set being compiled for.
-   A compiler without GNU vector types gets one lane. */
+   A compiler without GNU vector types gets one lane, which SITKTOPO_ONE_LANE tries out on any other. */
 #ifndef SITKTOPO_LANES_H
 #define SITKTOPO_LANES_H
 #include <math.h>
 #include <string.h>
 
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(SITKTOPO_ONE_LANE)
+#  define GNU_VECTORS
 #  if defined(__AVX512F__)
 #    define VECTOR_BYTES 64
 #    define X86(name) _mm512_##name
@@ -62,9 +63,9 @@ DEFINE_LANES(floats, float, s)
 DEFINE_LANES(doubles, double, d)
 
 static inline floats gather_at(const float *p, ints index) {
-#if defined(__AVX512F__)
+#if defined(X86) && defined(__AVX512F__)
     return _mm512_i32gather_ps((__m512i)index, p, 4);
-#elif defined(__AVX2__)
+#elif defined(X86) && defined(__AVX2__)
     return _mm256_i32gather_ps(p, (__m256i)index, 4);
 #else
     EACH_LANE(floats, float, p[LANE(int, index)])
@@ -84,7 +85,7 @@ static inline floats positive_s(floats a) {
     return min_s(max_s(a, splat_s(0)) * splat_s(1e30f), splat_s(1));
 }
 
-#if defined(__GNUC__)
+#ifdef GNU_VECTORS
 #  define truncate_s(a) __builtin_convertvector(a, ints)
 #  define float_of(a) __builtin_convertvector(a, floats)
 #else

@@ -49,6 +49,19 @@ cdef enum:
     FRINGE = 3  # touches a moving node, and has never been out of bounds
 
 
+cdef inline void keep_in_plane(const Lattice* f, double* vector) noexcept nogil:
+    """In one slice of a volume, drop the part that leaves the plane. J ignores it, and the springs must too."""
+    if f.size[2] > 1:
+        return
+    cdef const double* s = &f.steps[0]
+    cdef double across = f.inverse_volume * (vector[0] * (s[1] * s[5] - s[2] * s[4])
+                                             + vector[1] * (s[2] * s[3] - s[0] * s[5])
+                                             + vector[2] * (s[0] * s[4] - s[1] * s[3]))
+    cdef int c
+    for c in range(3):
+        vector[c] -= across * s[6 + c]
+
+
 cdef class TileSolver:
     """Scratch memory for tiles of under 2 ** bits cells along each axis. One thread uses it at a time."""
 
@@ -86,6 +99,8 @@ cdef class TileSolver:
         self.vector_memory = np.empty((VECTORS + 1) * 3 * (capacity + 64) * sizeof(float), np.uint8)
         for n in range(9):
             self.affine_steps[n] = affine_steps[n]
+        for n in range(2):
+            keep_in_plane(&self.field, self.affine_steps + 3 * n)
 
     def relax(self, const Py_ssize_t[::1] awake, start, end, constraints, schedule):
         """Move the nodes of the `awake` cells, and return the tile's cells that are still unsettled."""
@@ -180,6 +195,8 @@ cdef class TileSolver:
         if constraint.penalty == 0:
             constraint.penalty, constraint.margin = self.schedule.penalty, self.schedule.margin
         load_corners(&self.field, cell, corners, 1)
+        for n in range(8):
+            keep_in_plane(&self.field, corners + 3 * n)
         for n in range(24):
             in_lane(batch.corners + n, i)[0] = (corners[n] - corners[n % 3]) * per_unit
         for n in range(8):

@@ -117,18 +117,18 @@ cdef void load_padded_row(const Lattice* f, Py_ssize_t y, Py_ssize_t z, double* 
         row[x + last + 1] = 2 * row[x + last] - row[x + last - 1]
 
 
-cdef inline doubles squared_norm(doubles* spans, const double[:, :, ::1] frames) noexcept nogil:
-    """Of frames[0] S frames[1], where the columns of S are the spans."""
+cdef inline doubles squared_norm(doubles* spans, const double* before, const double* after) noexcept nogil:
+    """Of the 3 x 3 product before S after, where the columns of S are the spans."""
     cdef doubles[3] turned
     cdef doubles entry, total = splat_d(0)
     cdef int row, n
     for row in range(3):
         for n in range(3):
-            turned[n] = (splat_d(frames[0, row, 0]) * spans[3 * n] + splat_d(frames[0, row, 1]) * spans[3 * n + 1]
-                         + splat_d(frames[0, row, 2]) * spans[3 * n + 2])
+            turned[n] = (splat_d(before[3 * row]) * spans[3 * n] + splat_d(before[3 * row + 1]) * spans[3 * n + 1]
+                         + splat_d(before[3 * row + 2]) * spans[3 * n + 2])
         for n in range(3):
-            entry = (turned[0] * splat_d(frames[1, 0, n]) + turned[1] * splat_d(frames[1, 1, n])
-                     + turned[2] * splat_d(frames[1, 2, n]))
+            entry = (turned[0] * splat_d(after[n]) + turned[1] * splat_d(after[3 + n])
+                     + turned[2] * splat_d(after[6 + n]))
             total = total + entry * entry
     return total
 
@@ -170,7 +170,8 @@ def node_measures(field, double[:, ::1] central, double[:, ::1] second, const do
                 store_d(&scratch[10, x * DOUBLE_LANES],
                         determinant(spans, spans + 3, spans + 6) * scale * splat_d(0.125))
                 if wants_norm:
-                    store_d(&scratch[11, x * DOUBLE_LANES], squared_norm(spans, frames) * splat_d(0.25))
+                    store_d(&scratch[11, x * DOUBLE_LANES],
+                            squared_norm(spans, &frames[0, 0, 0], &frames[1, 0, 0]) * splat_d(0.25))
                 elif wants_second:
                     store_d(&scratch[11, x * DOUBLE_LANES],
                             inverted_volume(&h, x * DOUBLE_LANES, chords, scale, f.size[2] == 1))

@@ -1,5 +1,7 @@
 """Linear interpolation of volumes at displaced, affinely mapped positions."""
 
+from libc.limits cimport INT_MAX
+
 from lanes cimport float_of, floats, gather_at, ints, max_s, min_s, positive_s, splat_i, splat_s, truncate_s
 from rows cimport Cursor, advance, columns, load, store, walk
 
@@ -15,11 +17,14 @@ cdef struct Lookup:
     floats[3] depth
 
 
-cdef Source source_of(const float[:, :, :, ::1] source, const float[:, ::1] matrix) noexcept:
+cdef Source source_of(const float[:, :, :, ::1] source, const float[:, ::1] matrix) except *:
     cdef Source s
     cdef int n
     s.sizes = [source.shape[3], source.shape[2], source.shape[1]]
     s.strides = [1, s.sizes[0], s.sizes[0] * s.sizes[1]]
+    # Wider indices would slow every registration by a tenth. The output and the channels have no such limit.
+    if s.strides[2] * s.sizes[2] > INT_MAX:
+        raise ValueError("a lane can't number the source's voxels")
     for n in range(3):
         s.strides[n] *= s.sizes[n] > 1
     for n in range(12):

@@ -114,6 +114,13 @@ class Field:
         centre = self.cell_centres(np.array([cell]))
         return f"the cell at index {self.grid.index_of(cell)}, {coordinates(centre)} mm"
 
+    def within_plane(self, changes: NDArray[Any]) -> NDArray[Any]:
+        """For one slice of a volume, without the part that leaves the plane. That part doesn't change J."""
+        if len(self.axes) == self.grid.dimension:
+            return changes
+        steps = np.reshape(self.steps, (3, 3))
+        return changes - (changes @ np.cross(*steps[:2]) * self.inverse_volume)[..., None] * steps[2]
+
     def undefined_nodes(self) -> NDArray[np.bool_]:
         undefined = np.empty(self.shape, bool)
         for z, plane in enumerate(self.vectors):

@@ -89,7 +89,10 @@ class _Correction:
         self.field, self.original, self.bounds, self.pinned = field, original, bounds, pinned
         self.workers, self.before, self.on_round = workers, before, on_round
         self.first_failing = before.failing
-        self.fitted = AffinePart.fit(original, self.first_failing[0])
+        self._fit_affine_part()
+
+    def _fit_affine_part(self) -> None:
+        self.fitted, bounds = AffinePart.fit(self.field, self.first_failing[0]), self.bounds
         lower, upper = float(bounds.lower.max()), float(bounds.upper.min())
         if lower >= upper:
             lower, upper = float(bounds.lower.mean()), float(bounds.upper.mean())
@@ -100,6 +103,7 @@ class _Correction:
             self._add_to_free_nodes(self.affine.displacements(_ALL) - self.fitted.displacements(_ALL))
             certificate = self._settle(Schedule())
         elif rein_in_outliers(self.field, self.first_failing, self.pinned):
+            self._fit_affine_part()
             certificate = self._settle(Schedule())
         else:
             certificate = self._solve(self.original, self.first_failing, Schedule())
@@ -179,7 +183,7 @@ class _Correction:
         free = ~self.field.undefined_nodes()
         if self.pinned is not None:
             free &= ~self.pinned
-        self.field.vectors[free] += change[free]
+        self.field.vectors[free] += self.field.within_plane(change[free])
 
     def _failure(self, cells: NDArray[np.intp]) -> CorrectionError:
         if self.pinned is not None:

@@ -29,10 +29,11 @@ def rein_in_outliers(field: Field, failing: NDArray[np.intp], pinned: NDArray[np
     neighbours = np.ravel_multi_index(
         tuple(np.array(np.unravel_index(nodes, field.shape))[..., None] + around), field.shape, mode="clip"
     )
-    vectors = field.nodes[neighbours]
+    vectors = field.nodes[neighbours].astype(float)
     median = np.nanmedian(np.where(np.abs(vectors) < UNDEFINED_FROM, vectors, np.nan), axis=1)
-    offsets = field.nodes[nodes] - median
+    whole = field.nodes[nodes] - median
+    offsets = field.within_plane(whole)
     distances = np.linalg.norm(offsets, axis=-1, keepdims=True) / voxel
     far = distances[:, 0] > FAR
-    field.nodes[nodes[far]] = median[far] + offsets[far] * NEAR / distances[far]
+    field.nodes[nodes[far]] = median[far] + (whole - offsets)[far] + offsets[far] * NEAR / distances[far]
     return bool(far.any())

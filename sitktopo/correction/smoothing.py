@@ -37,4 +37,5 @@ def smooth_around(
 
     rest = np.where(defined[..., None], vectors, 0) - affine.displacements(box) * defined[..., None]
     support, *blurred = workers.map(blur, [defined.astype(float), *np.moveaxis(rest, -1, 0)])
-    vectors[moving] += weight[:, None] * (np.stack(blurred, axis=-1) / support[:, None] - rest[moving])
+    change = np.stack(blurred, axis=-1) / support[:, None] - rest[moving]
+    vectors[moving] += weight[:, None] * field.within_plane(change)
