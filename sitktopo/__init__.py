@@ -1,6 +1,8 @@
 """Prove that a deformation doesn't fold, repair one that does, and register without folds."""
 
 from sitktopo.adapters.field_files import ReadField
+from sitktopo.batch.driver import RunBatch
+from sitktopo.batch.summary import BatchReport
 from sitktopo.errors import AbortedError, CorrectionError, InfeasibleError, InputError, TopologyError
 from sitktopo.filters.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
@@ -28,6 +30,7 @@ __all__ = [
     "BSplineTopologyConstrainedOptimizer",
     "BSplineTopologyCorrectionFilter",
     "BSplineTopologyRegistrationFilter",
+    "BatchReport",
     "BeltramiCoefficient",
     "BeltramiRegistrationFilter",
     "CertifyTopology",
@@ -53,6 +56,7 @@ __all__ = [
     "Register",
     "RegistrationReport",
     "RegistrationResult",
+    "RunBatch",
     "SimulationReport",
     "SpringDemonsRegistrationFilter",
     "TopologyCertificationFilter",

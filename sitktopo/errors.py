@@ -1,6 +1,13 @@
-"""The errors that sitktopo raises, and the exit statuses that stand for them."""
+"""The errors and warnings that sitktopo raises, and the exit statuses that stand for them."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_muted = ContextVar("muted", default=False)
 
 
 class TopologyError(Exception):
@@ -32,3 +39,22 @@ def failure_of(error: TopologyError | MemoryError) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "Out of memory. Crop the input, or use a larger machine.", BAD_INPUT
     return str(error), BAD_INPUT if isinstance(error, InputError) else NOT_CERTIFIED
+
+
+def warn(message: str) -> None:
+    """The warning points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("sitktopo", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    if not _muted.get():
+        warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silences `warn` on this thread alone, where `warnings.catch_warnings` would silence every thread."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)

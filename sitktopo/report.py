@@ -134,7 +134,7 @@ class TopologyReport:
 
     def to_dict(self) -> dict[str, Any]:
         """The report in JSON's types. An infinite bound becomes None."""
-        return {"format_version": FORMAT_VERSION, "certified": self.certified, **_plain(asdict(self))}
+        return {"format_version": FORMAT_VERSION, "certified": self.certified, **plain(asdict(self))}
 
     def lines(self) -> list[tuple[str, str]]:
         lines = [
@@ -268,9 +268,11 @@ def _outward(low: float, high: float) -> str:
     return f"{math.floor(low * 1e6) / 1e6:.6f} to {math.ceil(high * 1e6) / 1e6:.6f}"
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """In JSON's types. A number that is not finite becomes None."""
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,26 +4,14 @@ Each run has its own pool and nothing outlives it, so a forked child inherits no
 Work is cut into pieces that don't depend on the number of threads, so results don't either.
 """
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Self, TypeVar
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 PIECE_ITEMS = 1 << 17
-
-
-def usable_cores() -> int:
-    """The cores that this process may use, within its affinity and its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores, -(-int(quota) // int(period)))
-    except (OSError, ValueError):
-        return cores
 
 
 def spans(count: int, items_each: int = 1, piece_items: int = PIECE_ITEMS) -> list[slice]:

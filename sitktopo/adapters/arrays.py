@@ -68,7 +68,7 @@ class ArrayField:
         wide = array.dtype.kind == "f" and array.dtype.itemsize > 4
         array = array.astype(np.float64 if wide else np.float32, copy=False)
         encoding = Encoding.of(convention, grid, moving)
-        image = SimpleItk().image(np.ascontiguousarray(encoding.decode(layout.view(array))), grid, vector=True)
+        image = SimpleItk().image(encoding.decode(layout.view(array)), grid, vector=True)
         return cls(array, convention, layout, encoding, image)
 
     @classmethod

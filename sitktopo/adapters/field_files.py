@@ -1,7 +1,6 @@
 """Displacement fields in other tools' files, read and written with their meaning kept."""
 
 import os
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,14 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.adapters.arrays import ArrayField, Layout, grid_of
+from sitktopo.adapters.claims import check_arrays
 from sitktopo.adapters.conventions import IN_VOXELS, Encoding, convention_named
 from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.adapters.reading import DIRECTION_KEY, REVERSED, is_reversed, read_image, read_itk_field, reading
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.suffixes import ARRAYS, NIFTI, NRRD, TRANSFORMS, has_suffix
 from sitktopo.adapters.transform_files import read_transform_file
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.grid import Grid
 
 FilePath = str | os.PathLike[str]
@@ -74,7 +74,7 @@ def read_stored(path: Path, meaning: Meaning) -> Stored:
             content = read_itk_field(path)
             inverted = is_reversed(content)
     if inverted:
-        warnings.warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.", stacklevel=3)
+        warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.")
     return Stored(content, inverted=inverted)
 
 
@@ -87,6 +87,7 @@ def read_transform(path: Path, meaning: Meaning) -> sitk.Transform:
 
 
 def _read_arrays(path: Path, meaning: Meaning) -> Stored:
+    check_arrays(path)
     try:
         loaded = np.load(path, allow_pickle=False)
         archive = dict(loaded) if hasattr(loaded, "files") else {"arr_0": loaded}

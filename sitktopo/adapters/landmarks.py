@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sitktopo.adapters.points import read_point_list
 from sitktopo.adapters.reading import reading
 from sitktopo.adapters.suffixes import has_suffix
+from sitktopo.adapters.text import list_bytes
 from sitktopo.errors import InputError
 from sitktopo.grid import Grid
 
@@ -20,7 +21,7 @@ def read_landmarks(path: Path, grid: Grid) -> NDArray[np.float64]:
     """`grid` is their image's. Slicer gives a 2-D image's points a third coordinate, which is dropped."""
     if has_suffix(path, (".json",)):
         with reading(path):
-            return _markups(json.loads(path.read_bytes()))[:, : grid.dimension]
+            return _markups(json.loads(list_bytes(path)))[:, : grid.dimension]
     is_slicers = has_suffix(path, (".fcsv",))
     table = read_point_list(path, 3 if is_slicers else grid.dimension)
     if table.space == "index":

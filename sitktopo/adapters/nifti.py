@@ -1,5 +1,6 @@
 """NIfTI files. nibabel reads the voxels, since ITK reads a truncated file, and NaN, as zeros."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,20 +8,29 @@ import nibabel
 import numpy as np
 import SimpleITK as sitk
 from nibabel.openers import ImageOpener
+from nibabel.volumeutils import apply_read_scaling
 from numpy.typing import NDArray
 
+from sitktopo.adapters.claims import GREATEST_EXPANSION, check_nifti_header, check_voxels
+from sitktopo.adapters.headers import LONGEST_HEADER
 from sitktopo.adapters.simple_itk import SimpleItk
+from sitktopo.adapters.suffixes import has_suffix
 from sitktopo.errors import InputError
 from sitktopo.grid import Grid
+from sitktopo.workers import spans
 
 RAS_TO_LPS = np.array([-1, -1, 1])
 MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 
 
 def load_nifti(path: Path) -> Any:
+    check_nifti_header(path)
     nifti: Any = nibabel.load(path)
     if nifti.get_data_dtype().kind not in "iuf":
         raise InputError(f"{path} holds colours or complex numbers. Convert it to real values.")
+    data = Path(nifti.dataobj.file_like)
+    stored = data.stat().st_size * (GREATEST_EXPANSION if has_suffix(data, (".gz",)) else 1)
+    check_voxels(nifti.shape, nifti.get_data_dtype().itemsize, stored)
     return nifti
 
 
@@ -32,18 +42,24 @@ def read_nifti(path: Path) -> sitk.Image:
     flat = shape[2] == 1 and (shape[4] == 2 or len(nifti.shape) == 2)
     grid = grid_of_nifti(path, nifti, shape[: 2 if flat else 3])
     voxels = voxels_of(nifti).reshape(shape, order="F")[:, :, :, 0]
-    voxels = np.ascontiguousarray(voxels.transpose(2, 1, 0, 3), voxels.dtype.newbyteorder("="))
+    voxels = voxels.transpose(2, 1, 0, 3).astype(voxels.dtype.newbyteorder("="), copy=False)
     return SimpleItk().image(voxels, grid, vector=shape[4] > 1)
 
 
 def voxels_of(nifti: Any) -> NDArray[Any]:
+    """Read in pieces, since gzip would hold a second copy of the whole."""
     stored = nifti.dataobj
+    raw = np.empty(math.prod(stored.shape) * stored.dtype.itemsize, np.uint8)
     with ImageOpener(stored.file_like) as stream:
-        layout = stored.shape, stored.dtype, stored.offset, stored.slope, stored.inter
-        voxels = np.asarray(type(stored)(stream.fobj, layout, mmap=False))
+        stream.seek(stored.offset)
+        for part in spans(len(raw), piece_items=1 << 22):
+            if stream.readinto(raw[part].data) != part.stop - part.start:
+                raise EOFError("it is shorter than its header says")
         # gzip checks its sum only at the end of the stream.
-        stream.read(1)
-    return voxels
+        if has_suffix(Path(stored.file_like), (".gz",)) and len(stream.read(LONGEST_HEADER)) == LONGEST_HEADER:
+            raise InputError("It expands far beyond the size that its header gives. Export it again.")
+    voxels = raw.view(stored.dtype).reshape(stored.shape, order="F")
+    return np.asarray(apply_read_scaling(voxels, stored.slope, stored.inter))
 
 
 def grid_of_nifti(path: Path, nifti: Any, size: tuple[int, ...]) -> Grid:

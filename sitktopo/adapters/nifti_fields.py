@@ -1,6 +1,5 @@
 """Displacement fields in NIfTI: which convention a header declares, and the header that declares one."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from sitktopo.adapters.arrays import ArrayField, Layout
 from sitktopo.adapters.conventions import IN_VOXELS, choices
 from sitktopo.adapters.nifti import RAS_TO_LPS, grid_of_nifti, load_nifti, voxels_of
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.grid import Grid
 
 RAS_DISPLACEMENTS, VECTORS, FSL_FIELD, FSL_COEFFICIENTS = 1006, 1007, 2006, (2007, 2008, 2009)
@@ -65,7 +64,7 @@ def _convention(path: Path, header: Any, shape: tuple[int, ...], named: str | No
         doubt = "is an FSL warp, which may be relative or absolute" if declared else UNSAID
         raise InputError(f"{path} {doubt}. Name the convention (--convention):{choices(*declared)}")
     if named and declared and named not in declared and (named, declared) != ("afni", ["itk"]):
-        warnings.warn(f"The header of {path} says {' or '.join(declared)}, and it is read as {named}.", stacklevel=5)
+        warn(f"The header of {path} says {' or '.join(declared)}, and it is read as {named}.")
     return named or declared[0]
 
 

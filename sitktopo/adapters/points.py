@@ -1,6 +1,5 @@
 """Lists of points as people save them: elastix's point files, and tables."""
 
-import codecs
 import csv
 import io
 import math
@@ -12,13 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.adapters.reading import reading
+from sitktopo.adapters.text import encoding_of, list_bytes, number_in
 from sitktopo.errors import InputError
 
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts")
 AXIS_NAME = re.compile(r"([xyzlps])\s*(?:[(\[_]?mm[)\]]?)?")
 SLICER_SPACES = {"RAS": "ras", "0": "ras", "LPS": "lps", "1": "lps"}
-# Spreadsheets write UTF-32 and UTF-16 with a mark; the longer one begins like the shorter.
-MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
 @dataclass
@@ -59,8 +57,8 @@ def read_points(path: Path, dimension: int) -> PointList:
 
 def read_point_list(path: Path, dimension: int) -> PointList:
     with reading(path):
-        content = path.read_bytes()
-        encoding = _encoding(content)
+        content = list_bytes(path)
+        encoding = encoding_of(content)
         # Bytes of an unknown code page can only be in labels, and go back out as they came.
         text = content.decode(encoding, errors="surrogateescape")
         lines = [
@@ -79,15 +77,6 @@ def read_point_list(path: Path, dimension: int) -> PointList:
         return result
 
 
-def _encoding(content: bytes) -> str:
-    for mark, name in (*MARKS, (codecs.BOM_UTF8, "utf-8-sig")):
-        if content.startswith(mark):
-            return name
-    if b"\0" in content[:2]:
-        return "utf-16-le" if content[0] else "utf-16-be"
-    return "utf-8"
-
-
 def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: str) -> PointList:
     """The table begins after a header that names the axes, or with bare numbers.
 
@@ -102,7 +91,7 @@ def _table(lines: list[tuple[int, str]], start: int, dimension: int, encoding: s
                 # Slicer's rows have two more cells than its header names.
                 width = len(cells) + 2 * line.startswith("# columns")
                 return _rows([*heading, line], lines[position + 1 :], columns, width, separator, encoding)
-            if bare and not any(cells[dimension:]) and np.isfinite([*map(_number, cells)]).sum() == dimension:
+            if bare and not any(cells[dimension:]) and np.isfinite([*map(number_in, cells)]).sum() == dimension:
                 return _rows(heading, lines[position:], list(range(dimension)), dimension, separator, encoding)
         heading.append(line)
     raise InputError(
@@ -132,7 +121,7 @@ def _rows(
             continue
         row = _cells(line, separator)
         cells = [row[column] if column < len(row) else "" for column in columns]
-        point = [_number(cell) for cell in cells]
+        point = [number_in(cell) for cell in cells]
         if not all(map(math.isfinite, point)) or any(row[width:]):
             raise InputError(f"Line {number} is not a point: {line.strip()!r}. Mend or delete it.")
         marks |= set(",.") & set("".join(cells))
@@ -151,10 +140,3 @@ def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
     return next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True))
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
-    except ValueError:
-        return math.nan

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.adapters.claims import check_image
+from sitktopo.adapters.headers import read_header
 from sitktopo.adapters.objects import FieldInput
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.suffixes import NIFTI, NRRD, has_suffix
@@ -83,6 +84,7 @@ def _read_dicom(folder: Path) -> sitk.Image:
         raise InputError(f"{folder} is a folder that holds {len(series)} DICOM series. Give a file, or one series.")
     names = reader.GetGDCMSeriesFileNames(str(folder), series[0])
     with reading(Path(names[0])):
+        check_image(Path(names[0]), len(names))
         if len(names) == 1:
             return sitk.ReadImage(names[0])
         reader.SetFileNames(names)
@@ -97,6 +99,7 @@ def _read_dicom(folder: Path) -> sitk.Image:
 
 
 def _read(path: Path) -> sitk.Image:
+    check_image(path)
     image = sitk.ReadImage(str(path))
     if has_suffix(path, (".vtk",)):
         _refuse_short_vtk(path, image)
@@ -113,14 +116,12 @@ def _refuse_short_vtk(path: Path, image: sitk.Image) -> None:
 
 def _turn_nrrd_vectors_to_lps(path: Path, field: sitk.Image) -> None:
     """ITK converts the grid from the header's space, but not the vectors."""
-    with path.open("rb") as stream:
-        lines = [line.decode("latin-1").lower().partition(":") for line in takewhile(bytes.strip, stream)]
-    header = {key: value.strip() for key, _, value in lines}
-    frame = [float(number) for number in re.findall(r"[^\s(),]+", header.get("measurement frame", ""))]
+    header = read_header(path).entries
+    frame = [float(number) for number in re.findall(r"[^\s(),]+", header.get("measurementframe", ""))]
     if frame and not np.allclose(frame, np.eye(field.GetDimension()).ravel()):
         raise InputError(
             "Its vectors are in a measurement frame of their own. Save it again from Slicer as a transform."
         )
-    if signs := NRRD_SIGNS.get(header.get("space", "")):
+    if signs := NRRD_SIGNS.get(header.get("space", "").lower()):
         field.MakeUnique()
         SimpleItk().array(field, writable=True)[...] *= np.array(signs, np.float32)

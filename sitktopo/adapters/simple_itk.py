@@ -1,5 +1,6 @@
 """SimpleITK's images and transforms as arrays on grids."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from sitktopo.adapters.buffers import kept_alive
 from sitktopo.grid import Grid
+from sitktopo.machine import require_memory
 
 
 class SimpleItk:
@@ -27,10 +29,12 @@ class SimpleItk:
         return int(transform.GetDimension())
 
     def sampled(self, transform: sitk.Transform, grid: Grid) -> sitk.Image:
+        _require_room(grid)
         geometry = grid.size, grid.origin, grid.spacing, grid.direction
         return sitk.TransformToDisplacementField(transform, sitk.sitkVectorFloat64, *geometry)
 
     def zero_field(self, grid: Grid, like: sitk.Image | None = None) -> sitk.Image:
+        _require_room(grid)
         return _placed(sitk.Image(grid.size, sitk.sitkVectorFloat64 if like is None else like.GetPixelID()), grid)
 
     def grid(self, image: sitk.Image) -> Grid:
@@ -61,7 +65,11 @@ class SimpleItk:
         return copy
 
     def image(self, array: NDArray[Any], grid: Grid, vector: bool = False) -> sitk.Image:
-        image = sitk.GetImageFromArray(array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape), vector)
+        array = array.reshape(*grid.shape, -1) if vector else array.reshape(grid.shape)
+        # SimpleITK would first make a contiguous copy of the whole.
+        kind = sitk.GetImageFromArray(array[(slice(1),) * grid.dimension], vector).GetPixelID()
+        image = sitk.Image(grid.size, kind, array.shape[-1] if vector else 0)
+        self.array(image, writable=True).reshape(array.shape)[...] = array
         return _placed(image, grid)
 
     def transform(self, field: sitk.Image) -> sitk.DisplacementFieldTransform:
@@ -94,6 +102,10 @@ class SimpleItk:
         spline = sitk.BSplineTransform(2 if len(fixed_parameters) == 10 else 3, order)
         spline.SetFixedParameters(fixed_parameters)
         return spline
+
+
+def _require_room(grid: Grid) -> None:
+    require_memory(8 * grid.dimension * math.prod(grid.size), f"A field of size {grid.size}")
 
 
 def _placed(image: sitk.Image, grid: Grid) -> sitk.Image:

@@ -3,6 +3,7 @@
 import re
 import shutil
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,38 +11,52 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.adapters.simple_itk import SimpleItk
-from sitktopo.adapters.suffixes import TRANSFORMS, has_suffix
+from sitktopo.adapters.suffixes import TEXT_TRANSFORMS, TRANSFORMS, has_suffix
+from sitktopo.adapters.transform_claims import check_transforms
 from sitktopo.adapters.transforms import leaves_of
 from sitktopo.errors import InputError
 
 LEGACY = "BSplineDeformableTransform"
 INVERSE, DEFORMABLE = "Inverse", ("BSplineTransform", "DisplacementFieldTransform")
 EXPORT = "In Slicer's Transforms module, use Convert to save it as a displacement field."
+# ITK's HDF5 library is not safe in two threads.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def read_transform_file(path: Path) -> tuple[sitk.Transform, bool]:
     """The transform, and whether the file means its inverse, as when Slicer saves an inverted node."""
+    if _is_bare_matrix(path):
+        raise InputError(
+            "It is a bare matrix, as FSL's flirt and NiftyReg's reg_aladin write, whose meaning depends on the "
+            "tool. Convert it to ITK's: c3d_affine_tool IN -oitk OUT.tfm, for flirt with -ref, -src and -fsl2ras."
+        )
+    check_transforms(path)
     try:
         return _read(path), False
     except RuntimeError as error:
         unknown = re.search(r'Could not create an instance of "?([A-Za-z0-9]+)', str(error))
         if unknown and unknown[1].removeprefix(INVERSE) in DEFORMABLE:
             return _read_inverted(path), True
-        if unknown and unknown[1] == LEGACY and has_suffix(path, (".tfm", ".txt")):
+        if unknown and unknown[1] == LEGACY and has_suffix(path, TEXT_TRANSFORMS):
             return _read_legacy(path), False
         if unknown:
             raise InputError(f"It holds a {unknown[1]}, which is not supported. {EXPORT}") from error
-        if _is_bare_matrix(path):
-            raise InputError(
-                "It is a bare matrix, as FSL's flirt and NiftyReg's reg_aladin write, whose meaning depends on the "
-                "tool. Convert it to ITK's: c3d_affine_tool IN -oitk OUT.tfm, for flirt with -ref, -src and -fsl2ras."
-            ) from error
         raise
+
+
+def write_transform_file(path: Path, transform: sitk.Transform) -> None:
+    with _ONE_AT_A_TIME:
+        sitk.WriteTransform(transform, str(path))
+
+
+def _read_with_itk(path: Path) -> sitk.Transform:
+    with _ONE_AT_A_TIME:
+        return sitk.ReadTransform(str(path)).Downcast()
 
 
 def _read(path: Path) -> sitk.Transform:
     if path.suffix in TRANSFORMS:
-        return sitk.ReadTransform(str(path)).Downcast()
+        return _read_with_itk(path)
     # ITK knows its extensions only in lower case.
     return _from_bytes(path.read_bytes(), path.suffix.lower())
 
@@ -50,7 +65,7 @@ def _from_bytes(content: bytes, suffix: str) -> sitk.Transform:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, f"transform{suffix}")
         copy.write_bytes(content)
-        return sitk.ReadTransform(str(copy)).Downcast()
+        return _read_with_itk(copy)
 
 
 def _read_legacy(path: Path) -> sitk.Transform:
@@ -75,12 +90,12 @@ def _read_inverted(path: Path) -> sitk.Transform:
         names = _rename_kinds(copy, lambda name: name.removeprefix(INVERSE))
         if any(name.startswith(DEFORMABLE) for name in names):
             raise InputError(f"It mixes inverted and plain deformations, so neither direction has a formula. {EXPORT}")
-        return turned_around(sitk.ReadTransform(str(copy)))
+        return turned_around(_read_with_itk(copy))
 
 
 def write_inverted(path: Path, transform: sitk.Transform) -> None:
     """A file that means the transform's inverse. Only Slicer reads it."""
-    sitk.WriteTransform(turned_around(transform), str(path))
+    write_transform_file(path, turned_around(transform))
     _rename_kinds(path, lambda name: INVERSE * name.startswith(DEFORMABLE) + name)
 
 
@@ -92,7 +107,7 @@ def turned_around(transform: sitk.Transform) -> sitk.Transform:
 
 def _rename_kinds(path: Path, rename: Callable[[str], str]) -> list[str]:
     """In place. Returns the names that the file had."""
-    if has_suffix(path, (".tfm", ".txt")):
+    if has_suffix(path, TEXT_TRANSFORMS):
         pieces = re.split(r"(?m)(?<=^Transform: )(\w+)", path.read_text("latin-1"))
         names, pieces[1::2] = pieces[1::2], map(rename, pieces[1::2])
         path.write_text("".join(pieces), "latin-1")

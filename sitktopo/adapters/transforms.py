@@ -11,7 +11,7 @@ from sitktopo.grid import Grid
 from sitktopo.jacobian.composite import Composite
 from sitktopo.spline import ORDERS, Linear, Part, Spline
 
-DEEPEST_NESTING = 32
+DEEPEST_NESTING, MOST_PARTS = 32, 256
 
 
 def is_field(item: Any) -> bool:
@@ -58,15 +58,28 @@ class TransformInput:
         return self.toolkit.composite(leaves[::-1], self._transform)
 
 
-def leaves_of(toolkit: Toolkit, transform: Any, depth: int = 0) -> list[Any]:
+def leaves_of(toolkit: Toolkit, transform: Any) -> list[Any]:
     """In the order in which they act on a point, which is the reverse of ITK's."""
+    return [leaf for leaf in _members_of(toolkit, transform, 0) if leaf is not None]
+
+
+def _members_of(toolkit: Toolkit, transform: Any, depth: int) -> list[Any]:
     if toolkit.transform_name(transform) != "CompositeTransform":
         return [toolkit.concrete(transform)]
     if depth == DEEPEST_NESTING:
         raise InputError(f"The composite transform is nested over {DEEPEST_NESTING} deep. Flatten it.")
     whole = toolkit.concrete(transform)
-    members = [whole.GetNthTransform(number) for number in reversed(range(whole.GetNumberOfTransforms()))]
-    return [leaf for member in members for leaf in leaves_of(toolkit, member, depth + 1)]
+    members = []
+    for number in reversed(range(whole.GetNumberOfTransforms())):
+        members += _members_of(toolkit, whole.GetNthTransform(number), depth + 1)
+        refuse_many_parts(len(members))
+    # An empty composite counts too: nested in pairs, 32 levels of them would be billions.
+    return members or [None]
+
+
+def refuse_many_parts(count: int) -> None:
+    if count > MOST_PARTS:
+        raise InputError(f"The composite transform has over {MOST_PARTS} parts. Merge some, or sample it on a grid.")
 
 
 def spline_of(transform: Any) -> Spline:

@@ -14,7 +14,7 @@ from sitktopo.adapters.field_files import Meaning, Stored, write_array
 from sitktopo.adapters.reading import cause_of, is_reversed
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.suffixes import ARRAYS, DETACHED, NIFTI, NRRD, TRANSFORMS, has_suffix, suffix_of
-from sitktopo.adapters.transform_files import write_inverted
+from sitktopo.adapters.transform_files import write_inverted, write_transform_file
 from sitktopo.errors import InputError
 
 
@@ -34,7 +34,7 @@ class Outputs:
                 for path, staged in self._staged.items():
                     # A header goes last, after the data file that it names.
                     for part in sorted(staged.parent.iterdir(), key=staged.__eq__):
-                        os.replace(part, path.with_name(part.name))
+                        publish(part, path.with_name(part.name))
         finally:
             for staged in self._staged.values():
                 shutil.rmtree(staged.parent, ignore_errors=True)
@@ -71,7 +71,7 @@ class Outputs:
         return staged
 
     def write_image(self, path: Path, image: sitk.Image) -> Path:
-        return self.write(path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, name)))
+        return self.write(path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteImage(image, str(name))))
 
     def write_deformation(
         self, path: Path, content: sitk.Image | sitk.Transform, meaning: Meaning, like: Stored | None = None
@@ -83,9 +83,7 @@ class Outputs:
         inverted = is_reversed(content) if isinstance(content, sitk.Image) else bool(like and like.inverted)
         if inverted and has_suffix(path, (".h5", ".tfm")):
             whole = SimpleItk().transform(sitk.Image(content)) if isinstance(content, sitk.Image) else content
-            return self.write(
-                path, lambda staged: _in_lower_case(staged, lambda name: write_inverted(Path(name), whole))
-            )
+            return self.write(path, lambda staged: _in_lower_case(staged, lambda name: write_inverted(name, whole)))
         if inverted and not has_suffix(path, NRRD):
             raise InputError(f"Only NRRD, .h5 and .tfm record that this maps moving to fixed space; {path} can't.")
         if isinstance(content, sitk.Transform):
@@ -101,17 +99,24 @@ class Outputs:
 
     def write_transform(self, path: Path, transform: sitk.Transform) -> Path:
         return self.write(
-            path, lambda staged: _in_lower_case(staged, lambda name: sitk.WriteTransform(transform, name))
+            path, lambda staged: _in_lower_case(staged, lambda name: write_transform_file(name, transform))
         )
+
+
+def publish(staged: Path, path: Path) -> None:
+    """Rename a file once it is on the disk, so that a crash of the machine leaves the old one or the new."""
+    with staged.open("rb+") as stream:
+        os.fsync(stream.fileno())
+    os.replace(staged, path)
 
 
 def _data_file(header: Path) -> Path:
     return header.resolve().with_suffix(".raw")
 
 
-def _in_lower_case(path: Path, writer: Callable[[str], object]) -> None:
+def _in_lower_case(path: Path, writer: Callable[[Path], object]) -> None:
     """ITK knows most extensions only in lower case."""
     suffix = suffix_of(path)
     plain = path.with_name(path.name[: -len(suffix)] + suffix)
-    writer(str(plain))
+    writer(plain)
     plain.rename(path)

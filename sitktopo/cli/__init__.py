@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from sitktopo import kernels
 from sitktopo.cli.apply import apply
+from sitktopo.cli.batch import batch
 from sitktopo.cli.check import check
 from sitktopo.cli.convert import convert
 from sitktopo.cli.correct import correct
@@ -14,10 +14,8 @@ from sitktopo.cli.demo import demo
 from sitktopo.cli.invert import invert
 from sitktopo.cli.register import register
 from sitktopo.cli.simulate import simulate
-from sitktopo.errors import InputError, TopologyError
-from sitktopo.version import __version__
-
-NOT_CERTIFIED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+from sitktopo.cli.version import version_option
+from sitktopo.errors import INTERRUPTED, TopologyError, failure_of
 
 
 class _Commands(click.Group):
@@ -27,22 +25,22 @@ class _Commands(click.Group):
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
                 return super().invoke(ctx)
-        except TopologyError as error:
-            message, code = f"Error: {error}", BAD_INPUT if isinstance(error, InputError) else NOT_CERTIFIED
-        except MemoryError:
-            message, code = "Error: Out of memory. Crop the input, or use a larger machine.", BAD_INPUT
+        except (TopologyError, MemoryError) as error:
+            cause, code = failure_of(error)
+            message = f"Error: {cause}"
         except KeyboardInterrupt:
-            message, code = "Interrupted. Nothing was written.", INTERRUPTED
+            kept = "A rerun skips what is done." if ctx.invoked_subcommand == "batch" else "Nothing was written."
+            message, code = f"Interrupted. {kept}", INTERRUPTED
         click.echo(message, err=True)
         raise click.exceptions.Exit(code)
 
 
 @click.group(
     cls=_Commands,
-    commands=[check, correct, register, apply, invert, convert, simulate, demo],
+    commands=[check, correct, register, apply, invert, convert, simulate, batch, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(__version__, message=f"sitktopo %(version)s, vector path {kernels.VECTOR_PATH}")
+@version_option
 def main() -> None:
     """Prove that a deformation doesn't fold, repair one that does, and register without folds.
 

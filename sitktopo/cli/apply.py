@@ -1,6 +1,5 @@
 """`sitktopo apply`."""
 
-import warnings
 from pathlib import Path
 
 import click
@@ -16,7 +15,7 @@ from sitktopo.adapters.transforms import spline_of
 from sitktopo.adapters.warping import INTERPOLATORS, warp_image
 from sitktopo.adapters.writing import Outputs
 from sitktopo.cli.common import FILE, convention_option, finish, run_options, running
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.field import UNDEFINED_FROM
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.grid import Grid
@@ -27,10 +26,9 @@ def _move_points(points: np.ndarray, transform: sitk.Transform, grid: Grid | Non
     if grid:
         outside = ~grid.holds(points)
         if outside.any():
-            warnings.warn(
+            warn(
                 f"{outside.sum()} of {len(points)} points lie outside the field, first point {outside.argmax() + 1}. "
-                "As in ITK, they stay where they are.",
-                stacklevel=1,
+                "As in ITK, they stay where they are."
             )
     moved = np.array([transform.TransformPoint(point) for point in points.tolist()])
     undefined = ~(np.abs(moved) < UNDEFINED_FROM**0.5).all(axis=-1)

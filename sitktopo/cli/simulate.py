@@ -67,5 +67,6 @@ def simulate(labels: Path | None, output: Path, **given: Any) -> None:
         if given["warped_labels"]:
             outputs.write_image(given["warped_labels"], simulation.GetWarpedLabels())
         if given["volume_table"]:
-            outputs.write(given["volume_table"], lambda path: write_table(path, simulation.GetReport().volumes))
+            rows = simulation.GetReport().to_dict()["volumes"]
+            outputs.write(given["volume_table"], lambda path: write_table(path, rows))
     print_report(simulation.GetReport())

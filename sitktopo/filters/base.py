@@ -1,6 +1,5 @@
 """What every filter shares: events, progress, aborting, threads and the report."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
@@ -8,11 +7,12 @@ from typing import Any, Generic, TypeVar
 import SimpleITK as sitk
 
 from sitktopo.adapters.objects import is_image, toolkit_of
-from sitktopo.errors import AbortedError, InputError, TopologyError
+from sitktopo.errors import AbortedError, InputError, TopologyError, warn
 from sitktopo.filters.parameters import parameter, state_of, whole_number
 from sitktopo.filters.pipeline import ItkManner
+from sitktopo.machine import usable_cores
 from sitktopo.report import TopologyReport
-from sitktopo.workers import Workers, usable_cores
+from sitktopo.workers import Workers
 
 Report = TypeVar("Report", bound=TopologyReport)
 
@@ -92,7 +92,7 @@ class Filter(ItkManner, Generic[Report]):
             self._emit(sitk.sitkAbortEvent)
             raise
         for message in self.GetReport().warnings:
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         self._advance(1.0)
         self._emit(sitk.sitkEndEvent)
 

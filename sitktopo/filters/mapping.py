@@ -1,13 +1,12 @@
 """Inverting and composing displacement fields."""
 
 import math
-import warnings
 from typing import Any
 
 from sitktopo.adapters.objects import FieldInput, Image, toolkit_of
 from sitktopo.adapters.transforms import TransformInput, is_field, spline_of
 from sitktopo.correction.nearest import correct_in_place
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.field import Bounds, Field
 from sitktopo.filters.base import Filter, default_threads
 from sitktopo.filters.inputs import bounds_on, refuse_undefined
@@ -83,10 +82,9 @@ def ComposeFields(outer: Any, inner: Any) -> Any:
         Mapping(second, workers).compose(first.field, composed)
         report = correct_in_place(composed, NO_FOLD, workers)
     if report.nodes_moved:
-        warnings.warn(
+        warn(
             f"Sampled on the grid, the composition folded. {report.nodes_moved:,} nodes were moved by up to "
-            f"{report.max_change:.3g} mm to certify it.",
-            stacklevel=2,
+            f"{report.max_change:.3g} mm to certify it."
         )
     return first.in_kind(image)
 

@@ -1,7 +1,6 @@
 """Writing a field so that the file itself is certified: formats round geometry and vectors."""
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from sitktopo.adapters.objects import FieldInput, Image
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.suffixes import FIELD_SUFFIXES
 from sitktopo.adapters.writing import Outputs
-from sitktopo.errors import CorrectionError, InputError
+from sitktopo.errors import CorrectionError, InputError, muted
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.report import TopologyReport
 
@@ -28,7 +27,7 @@ def write_and_prove(
 ) -> TopologyReport:
     """The certificate of the staged file, as it will be read."""
     staged = outputs.write_deformation(path, content, meaning, like)
-    with warnings.catch_warnings(action="ignore"):
+    with muted():
         if isinstance(content, sitk.Transform):
             return proof.Execute(read_stored(staged, Meaning()).content)
         grid, defined = SimpleItk().grid(content), (abs(SimpleItk().array(content)) < math.inf).all(axis=-1)

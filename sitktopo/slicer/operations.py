@@ -1,7 +1,6 @@
 """The public functions on nodes. Each makes a new node in the input's scene, unless it is given an `output`."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import SimpleITK as sitk
 
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.transforms import TransformInput
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.filters.bspline_correction import BSplineTopologyCorrectionFilter
 from sitktopo.filters.certification import CertifyTopology, TopologyCertificationFilter
 from sitktopo.filters.measures import JacobianDeterminant
@@ -117,7 +116,7 @@ def _read(node: Any, world: bool) -> tuple[sitk.Transform, bool, str]:
 
     transform, to_parent, interpolator = transform_of(node, world)
     if to_parent:
-        warnings.warn(f"{node.GetName()} is inverted, so J describes its map toward the parent.", stacklevel=3)
+        warn(f"{node.GetName()} is inverted, so J describes its map toward the parent.")
     return transform, to_parent, interpolator
 
 

@@ -1,6 +1,6 @@
 """Certifying a file, and saving its maps."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import ClassVar
 
@@ -72,6 +72,6 @@ class CheckTask(Task):
 
             outputs.write(self.plot, fold_figure({"": (image, report)}).savefig)
         if self.volume_table:
-            rows = LabelVolumeChange(image, loaded(self.labels))
+            rows = [asdict(row) for row in LabelVolumeChange(image, loaded(self.labels))]
             outputs.write(self.volume_table, lambda path: write_table(path, rows))
         return Outcome(report)

@@ -1,0 +1,1 @@
+"""Running one task for each subject of a cohort."""

@@ -1,0 +1,93 @@
+"""A batch on a dask.distributed cluster, whose workers see the same files as the driver."""
+
+import hashlib
+import itertools
+import socket
+import time
+from collections.abc import Generator, Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import Timeout
+
+from sitktopo.batch.orders import PRIVATE, Order, locked
+from sitktopo.batch.processes import Processes
+from sitktopo.batch.summary import Result
+from sitktopo.errors import BAD_INPUT, InputError, warn
+from sitktopo.machine import allowed_cores, usable_cores
+
+# Each of Dask's workers keeps its own, from one subject to the next.
+_processes = Processes()
+
+
+def run_on_cluster(
+    orders: Mapping[int, Order], client: Any, threads: int | None
+) -> Generator[tuple[int, Result], None, None]:
+    """`client` is a `distributed.Client`, or a scheduler's address."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("A scheduler needs dask.distributed. Install sitktopo with its `dask` extra.") from error
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(_connect(distributed.Client, client))
+        if not isinstance(client, distributed.Client) or client.status != "running":
+            raise InputError("The client must be a running distributed.Client, or a scheduler's address.")
+        if not client.nthreads():
+            warn("The scheduler has no workers yet. The batch waits for them.")
+        futures = client.map(attend, list(orders.values()), threads=threads or 1, pure=False, key=_keys(orders))
+        numbers = {future.key: number for future, number in zip(futures, orders, strict=True)}
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield numbers[future.key], _result_of(future)
+                future.release()
+        finally:
+            with suppress(Exception):
+                client.cancel(futures)
+
+
+def attend(order: Order, threads: int) -> Result:
+    """What a worker runs."""
+    host = socket.gethostname()
+    if not (order.folder / PRIVATE).is_dir():
+        return Result.failed(f"The worker on {host} can't see {order.folder}. Use a shared file system.", BAD_INPUT)
+    cores = usable_cores()
+    threads = min(threads, cores)
+    team = hashlib.sha256(repr((host, allowed_cores())).encode()).hexdigest()[:12]
+    with _seat(order.folder / PRIVATE / f"cores-{team}", cores // threads):
+        return _processes.run(order, threads)
+
+
+@contextmanager
+def _seat(prefix: Path, count: int) -> Iterator[None]:
+    """Workers that share cores also share these seats, however many threads Dask gave each."""
+    with ExitStack() as stack:
+        for attempt in itertools.count(1):
+            with suppress(Timeout):
+                stack.enter_context(locked(prefix.with_name(f"{prefix.name}-{attempt % count}.lock"), 0))
+                break
+            if attempt % count == 0:
+                time.sleep(0.1)
+        yield
+
+
+def _keys(orders: Mapping[int, Order]) -> list[str]:
+    """They show on Dask's dashboard, and must not be taken for another batch's."""
+    batch = f"{time.time_ns():x}"
+    return [f"sitktopo-{batch}-{order.stem}" for order in orders.values()]
+
+
+def _connect(client_class: Any, address: str) -> Any:
+    try:
+        return client_class(address, set_as_default=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise InputError(f"Can't reach a Dask scheduler at {address}: {error}") from error
+
+
+def _result_of(future: Any) -> Result:
+    try:
+        return future.result()
+    except (Exception, CancelledError) as error:
+        return Result.failed(f"The cluster could not run it, so run the batch again. {type(error).__name__}: {error}")

@@ -1,0 +1,104 @@
+"""A whole batch: plan it, hand out its subjects, and keep its summary."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from sitktopo.adapters.field_files import FilePath
+from sitktopo.adapters.writing import publish
+from sitktopo.batch.local import run_locally
+from sitktopo.batch.names import file_stem
+from sitktopo.batch.orders import PRIVATE, RECORDS, Order
+from sitktopo.batch.plan import SUMMARY, Plan
+from sitktopo.batch.summary import BatchReport, Result, Table
+from sitktopo.errors import BAD_INPUT, InputError, warn
+from sitktopo.filters.parameters import optional, whole_number
+
+SECONDS_BETWEEN_SUMMARIES = 10
+
+
+def RunBatch(
+    command: str,
+    subjects: FilePath | Iterable[FilePath | Mapping[str, Any]],
+    output: FilePath,
+    *,
+    client: Any = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    save: Iterable[str] = (),
+    format: str | None = None,
+    redo: bool = False,
+    progress: Callable[[dict[str, Any], int, int], object] | None = None,
+    **options: Any,
+) -> BatchReport:
+    """Check, correct or register a cohort into the folder `output`. A subject that fails stops no other.
+
+    command: "check", "correct" or "register". `options` are that command's, as in `min_jacobian=0.1`.
+    subjects: a manifest, a list of files, or one dict of columns a subject.
+    client: a `distributed.Client`, or its scheduler's address. Without one it runs on this machine, on `workers`.
+    threads: for each subject.
+    save: further outputs, such as "warped" or "plot". format: the fields' extension.
+    redo: also run the subjects that are done with the same inputs and settings.
+    progress: called with each finished row, the number finished and the total.
+    """
+    for name, count in (("workers", workers), ("threads", threads)):
+        optional(whole_number(1))(name, count)
+    if client is not None and workers:
+        raise InputError("A cluster has its own workers. Give a scheduler or a number of workers, not both.")
+    plan = Plan(command, Path(output), options, [save] if isinstance(save, str) else save, format)
+    planned = plan.subjects(subjects)
+    table, folder = Table(command, planned), plan.folder
+    if table.notes:
+        warn(f"These columns mean nothing to {command}, and are only copied to the summary: {', '.join(table.notes)}.")
+    _make(folder)
+    orders = {
+        number: Order(subject.task, folder, f"{file_stem(subject.name)}_{command}", subject.namesake, redo)
+        for number, subject in enumerate(planned)
+        if subject.task
+    }
+    if client is None:
+        results = run_locally(orders, workers, threads)
+    else:
+        from sitktopo.batch.cluster import run_on_cluster
+
+        results = run_on_cluster(orders, client, threads)
+    faults = [(number, Result.failed(each.fault, BAD_INPUT)) for number, each in enumerate(planned) if not each.task]
+    done, written = 0, time.monotonic()
+    try:
+        with closing(results):
+            for number, result in (pair for source in (faults, results) for pair in source):
+                table.results[number], done = result, done + 1
+                if progress:
+                    progress(table.row(number), done, len(planned))
+                if time.monotonic() - written > SECONDS_BETWEEN_SUMMARIES:
+                    # A spreadsheet may hold it open for now.
+                    with suppress(InputError):
+                        _write_summary(table, folder)
+                    written = time.monotonic()
+    finally:
+        if done:
+            _write_summary(table, folder)
+    return BatchReport(command, folder / SUMMARY, table.rows(), max(each.exit_status for each in table.results))
+
+
+def _make(folder: Path) -> None:
+    try:
+        for name in (RECORDS, PRIVATE):
+            (folder / name).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Can't make the folder {folder}: {error.strerror}. Choose another.") from error
+
+
+def _write_summary(table: Table, folder: Path) -> None:
+    staged = folder / PRIVATE / f"{os.getpid()}-{id(table)}-{SUMMARY}"
+    try:
+        table.write(staged)
+        publish(staged, folder / SUMMARY)
+    except OSError as error:
+        staged.unlink(missing_ok=True)
+        raise InputError(
+            f"Can't write {folder / SUMMARY}: {error.strerror}. Mend that, and rerun: it skips what is done."
+        ) from error

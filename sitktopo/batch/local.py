@@ -1,0 +1,36 @@
+"""A batch on this machine."""
+
+from collections.abc import Generator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+
+from sitktopo.batch.orders import Order
+from sitktopo.batch.processes import Processes
+from sitktopo.batch.summary import Result
+from sitktopo.errors import warn
+from sitktopo.machine import usable_cores, usable_memory
+
+# What a worker is expected to need for a brain at 1 mm.
+WORKER_BYTES = 2 << 30
+
+
+def share_cores(cores: int, subjects: int, workers: int | None, threads: int | None) -> tuple[int, int]:
+    """Workers and threads, whose product is within the cores. Workers come first, since files are read on one."""
+    if (workers or 1) * (threads or 1) > cores:
+        warn(f"There are only {cores} cores, so fewer workers or threads are used than were asked for.")
+    workers = workers or min(cores // (threads or 1), usable_memory() // WORKER_BYTES)
+    workers = max(min(workers, subjects, cores), 1)
+    return workers, min(threads or cores, cores // workers)
+
+
+def run_locally(
+    orders: Mapping[int, Order], workers: int | None, threads: int | None
+) -> Generator[tuple[int, Result], None, None]:
+    workers, threads = share_cores(usable_cores(), len(orders), workers, threads)
+    processes, pool = Processes(), ThreadPoolExecutor(workers, "sitktopo-batch")
+    try:
+        numbers = {pool.submit(processes.run, order, threads): number for number, order in orders.items()}
+        for future in as_completed(numbers):
+            yield numbers[future], future.result()
+    finally:
+        processes.close()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,127 @@
+"""One subject's work, done so that a kill at any moment leaves whole files and no false record."""
+
+import os
+import shutil
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import SimpleITK as sitk
+from filelock import FileLock
+
+from sitktopo.adapters.writing import publish
+from sitktopo.batch.records import Record, checksum, described_inputs
+from sitktopo.batch.summary import Result, figures_of
+from sitktopo.errors import BAD_INPUT, NOT_CERTIFIED, InputError, TopologyError, failure_of
+from sitktopo.report import plain
+from sitktopo.tasks.base import Task
+from sitktopo.version import __version__
+
+# Within the output folder: the records, and the locks and unfinished files.
+RECORDS, PRIVATE = "reports", ".sitktopo"
+
+
+@dataclass(frozen=True)
+class Order:
+    """`stem` names the subject's record. `namesake` is the input that the subject is named after, if any."""
+
+    task: Task
+    folder: Path
+    stem: str
+    namesake: str | None
+    redo: bool
+
+    def carry_out(self, threads: int) -> Result:
+        sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(threads)
+        try:
+            # The worker of a driver that was killed may still be at this subject.
+            with locked(self.folder / PRIVATE / f"{self.stem}.lock"):
+                return self._reuse_or_run()
+        except (TopologyError, MemoryError) as error:
+            message, status = failure_of(error)
+            return Result.failed(message.replace(str(self._scratch), str(self.folder)), status)
+        except OSError as error:
+            return Result.failed(f"Can't use {error.filename or self.folder}: {error.strerror}.", BAD_INPUT)
+
+    @property
+    def _scratch(self) -> Path:
+        return self.folder / PRIVATE / self.stem
+
+    @property
+    def _record_path(self) -> Path:
+        return self.folder / RECORDS / f"{self.stem}.json"
+
+    def _reuse_or_run(self) -> Result:
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        inputs, old = described_inputs(self.task), Record.read(self._record_path)
+        intact = old.intact_outputs(self.folder) if old else {}
+        if old and not self.redo:
+            if old.is_of(self.task, inputs):
+                wanted = {path.name for path in self.task.outputs.values()}
+                if intact == old.outputs and wanted <= set(intact):
+                    return _result(old, reused=True)
+            elif intact:
+                self._refuse_other_subject(old, inputs)
+        self._scratch.mkdir()
+        try:
+            new = self._run(inputs)
+            self._record_path.unlink(missing_ok=True)
+            if old and old.is_of(self.task, inputs):
+                new = replace(new, outputs=intact | new.outputs)
+            # What an earlier run made from other inputs or settings would pass for this one's.
+            for name in set(intact) - set(new.outputs):
+                if self.folder / name not in self.task.inputs.values():
+                    (self.folder / name).unlink()
+            for path in sorted(self._scratch.iterdir(), key=lambda path: path in self._staged.values()):
+                publish(path, self.folder / path.name)
+            new.write(self._scratch / "record")
+            publish(self._scratch / "record", self._record_path)
+        finally:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+        return _result(new, reused=False)
+
+    @property
+    def _staged(self) -> dict[str, Path]:
+        return {role: self._scratch / path.name for role, path in self.task.outputs.items()}
+
+    def _run(self, inputs: dict[str, dict[str, str]]) -> Record:
+        began = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            outcome = replace(self.task, **self._staged).run(lambda process, title: nullcontext())  # type: ignore[arg-type]
+        return Record(
+            sitktopo_version=__version__,
+            settings=plain(self.task.settings),
+            inputs=inputs,
+            outputs={path.name: checksum([path]) for path in sorted(self._scratch.iterdir())},
+            seconds=round(time.perf_counter() - began, 3),
+            warnings=list(dict.fromkeys(str(each.message) for each in caught)),
+            report=outcome.to_dict(),
+        )
+
+    def _refuse_other_subject(self, old: Record, inputs: dict[str, dict[str, str]]) -> None:
+        """Two batches into one folder may hold different files of one name."""
+        now, then = inputs.get(self.namesake or ""), old.inputs.get(self.namesake or "")
+        if now and then and all(now[key] != then[key] for key in now) and os.path.exists(then["path"]):
+            raise InputError(
+                f"The results of this name were made from {then['path']}. Give the rows an id column, choose "
+                "another output folder, or replace them with --redo."
+            )
+
+
+@contextmanager
+def locked(path: Path, timeout: float = -1) -> Iterator[None]:
+    """The system frees the lock of a process that dies. A file system that has no locks goes without."""
+    with ExitStack() as stack:
+        with suppress(NotImplementedError):
+            stack.enter_context(FileLock(path, timeout))
+        yield
+
+
+def _result(record: Record, reused: bool) -> Result:
+    verdict = record.report["verdict"]
+    figures = {**figures_of(record.report), "seconds": record.seconds}
+    return Result(verdict, 0 if verdict == "certified" else NOT_CERTIFIED, reused, figures, " ".join(record.warnings))

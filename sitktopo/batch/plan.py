@@ -1,0 +1,169 @@
+"""From a cohort's rows to one task a subject, with every file named before any work is done."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sitktopo.adapters.manifests import Row, column_name, is_manifest, located, read_manifest
+from sitktopo.adapters.suffixes import FIELD_SUFFIXES, TRANSFORMS, suffix_of
+from sitktopo.adapters.text import number_in
+from sitktopo.batch.names import file_stem, subject_names
+from sitktopo.errors import InputError
+from sitktopo.filters.parameters import one_of
+from sitktopo.tasks.base import Task
+from sitktopo.tasks.check import CheckTask
+from sitktopo.tasks.correct import CorrectTask
+from sitktopo.tasks.register import RegisterTask
+
+BOUNDS = ("min_jacobian", "max_jacobian")
+SUMMARY = "summary.csv"
+
+
+class Kind(NamedTuple):
+    task: type[Task]
+    # The files that every subject needs. The first is the likeliest to tell subjects apart.
+    arguments: tuple[str, ...]
+    # What the main output is called.
+    product: str = ""
+
+    @property
+    def extras(self) -> list[str]:
+        """What `save` may name."""
+        return [name.replace("_", "-") for name in self.task.OUTPUTS if name not in ("output", "volume_table")]
+
+
+KINDS = {
+    "check": Kind(CheckTask, ("field",)),
+    "correct": Kind(CorrectTask, ("field",), "corrected"),
+    "register": Kind(RegisterTask, ("moving", "fixed"), "warp"),
+}
+
+
+@dataclass(frozen=True)
+class Subject:
+    """It has a task, or else a fault. `notes` are the cells that the task has no use for."""
+
+    name: str
+    inputs: dict[str, Path]
+    notes: dict[str, Any]
+    # The input that the name comes from, unless the row has an id.
+    namesake: str | None
+    task: Task | None = None
+    fault: str = ""
+
+
+class Plan:
+    def __init__(
+        self, command: str, folder: Path, options: Mapping[str, Any], save: Iterable[str], suffix: str | None
+    ) -> None:
+        self.command, self.folder = command, folder.absolute()
+        self._kind = kind = KINDS[one_of(*KINDS)("The command", command)]
+        self._columns = (*kind.task.INPUTS, "convention")
+        self._save = [one_of(*kind.extras)("What to save", str(name).replace("_", "-")) for name in save]
+        self._suffix = suffix and one_of(*FIELD_SUFFIXES)("The format", "." + str(suffix).lower().lstrip("."))
+        known = [each.name for each in fields(kind.task) if each.name not in kind.task.OUTPUTS]
+        if unknown := [name for name in options if name not in known]:
+            raise InputError(f"{command} has no option {unknown[0]!r}. It has {', '.join(sorted(known))}.")
+        self._options = {name: self._value(name, each, Path()) for name, each in options.items() if each is not None}
+        self._manifests: list[Path] = []
+        # Bad settings should stop the batch, not fail each subject.
+        self._task("", dict.fromkeys(kind.arguments, Path("any.nii")) | self._options)
+        for path in self._options.values():
+            if isinstance(path, Path) and not path.exists():
+                raise InputError(f"{path} does not exist. Check the path.")
+
+    def subjects(self, sources: Any) -> list[Subject]:
+        rows, settings, notes, ids = [], [], [], []
+        for row in self._rows(sources):
+            cells = {column_name(heading): cell for heading, cell in row.cells.items() if not _is_blank(cell)}
+            own = {name: self._value(name, cells[name], row.folder) for name in self._columns if name in cells}
+            rows.append(row)
+            settings.append(self._options | own)
+            notes.append(
+                {key: cell for key, cell in row.cells.items() if column_name(key) not in (*self._columns, "id")}
+            )
+            ids.append(str(cells.get("id", "")))
+        files = [{name: path for name, path in each.items() if isinstance(path, Path)} for each in settings]
+        names = subject_names(ids, files, self._kind.arguments, [row.place for row in rows])
+        subjects = []
+        for row, given, inputs, noted, (name, namesake) in zip(rows, settings, files, notes, names, strict=True):
+            try:
+                if row.fault or (absent := [each for each in self._kind.arguments if each not in inputs]):
+                    raise InputError(row.fault or f"There is no {absent[0]} in {row.place}.")
+                subjects.append(Subject(name, inputs, noted, namesake, task=self._task(name, given)))
+            except InputError as error:
+                subjects.append(Subject(name, inputs, noted, namesake, fault=str(error)))
+        self._refuse_clashes(subjects)
+        return subjects
+
+    def _rows(self, sources: Any) -> list[Row]:
+        wanted = [name for name in self._kind.arguments if name not in self._options]
+        if not wanted:
+            raise InputError(f"The options give {' and '.join(self._kind.arguments)}, which leaves the rows nothing.")
+        rows = []
+        for number, source in enumerate(sources if _is_collection(sources) else [sources], 1):
+            if isinstance(source, Mapping):
+                rows.append(Row({str(key): cell for key, cell in source.items()}, Path(), f"row {number}"))
+            elif not isinstance(source, str | os.PathLike):
+                raise InputError(f"Give a manifest, files, or one dict a subject, not a {type(source).__name__}.")
+            elif is_manifest(Path(source)):
+                self._manifests.append(Path(source))
+                rows += read_manifest(Path(source), wanted)
+            elif len(wanted) > 1:
+                raise InputError("Give a manifest with the columns fixed and moving, or name one image: --fixed.")
+            else:
+                rows.append(Row({wanted[0]: source}, Path(), f"file {number}"))
+        if not rows:
+            raise InputError("There are no subjects. Give a manifest or some files.")
+        return rows
+
+    def _value(self, name: str, given: Any, folder: Path) -> Any:
+        if name not in self._kind.task.INPUTS:
+            return given
+        if name in BOUNDS and not isinstance(given, os.PathLike) and not math.isnan(number_in(str(given))):
+            return number_in(str(given))
+        if not isinstance(given, str | os.PathLike):
+            raise InputError(f"In a batch, {name} must name a file, and not be a {type(given).__name__}.")
+        return located(folder.absolute(), os.fsdecode(given))
+
+    def _task(self, subject: str, given: dict[str, Any]) -> Task:
+        names = {extra.replace("-", "_"): f"{extra.replace('-', '_')}.nii.gz" for extra in self._save}
+        if "plot" in names:
+            names["plot"] = f"{self.command}.png"
+        if "inverse" in names:
+            names["inverse"] = f"inverse{self._suffix or '.nii.gz'}"
+        if "labels" in given:
+            names["volume_table"] = "volumes.csv"
+        if self._kind.product:
+            names["output"] = self._kind.product + (self._suffix or _own_suffix(given))
+        outputs: dict[str, Any] = {key: self.folder / f"{file_stem(subject)}_{name}" for key, name in names.items()}
+        return self._kind.task(**(given | outputs))
+
+    def _refuse_clashes(self, subjects: Sequence[Subject]) -> None:
+        inputs = {
+            os.path.realpath(path) for path in (*self._manifests, *(p for s in subjects for p in s.inputs.values()))
+        }
+        outputs = [path for subject in subjects if subject.task for path in subject.task.outputs.values()]
+        for path in (self.folder / SUMMARY, *outputs):
+            if os.path.realpath(path) in inputs:
+                raise InputError(f"{path} is an input, and would be overwritten. Choose another output folder.")
+
+
+def _own_suffix(given: dict[str, Any]) -> str:
+    """A corrected file keeps its format, and a B-spline stays one."""
+    if "field" not in given:
+        return ".h5" if given.get("method") == "bspline" else ".nii.gz"
+    suffix = suffix_of(given["field"])
+    return suffix if suffix in (*FIELD_SUFFIXES, *TRANSFORMS) else ".nii.gz"
+
+
+def _is_blank(cell: Any) -> bool:
+    """pandas gives an empty cell as NaN."""
+    return cell is None or (isinstance(cell, str) and not cell) or (isinstance(cell, float) and math.isnan(cell))
+
+
+def _is_collection(sources: Any) -> bool:
+    return isinstance(sources, Iterable) and not isinstance(sources, str | Mapping) and not hasattr(sources, "columns")
