@@ -2,29 +2,12 @@
 
 import argparse
 
-import numpy as np
 import SimpleITK as sitk
 
 import peers
 import sitktopo as topo
-from datasets import brain_pair, data_folder, mean_dice
+from datasets import brain_pair, data_folder, mean_dice, repeated
 from measuring import header, measured, row, start
-
-
-def tenfold(field):
-    """Ten copies along the last axis, every other one mirrored so that they join without a seam."""
-    vectors = sitk.GetArrayFromImage(field)
-    normal = np.reshape(field.GetDirection(), (3, 3))[:, 2]
-    # Fading the end slices' normal component makes a copy and its mirror image meet.
-    fade = np.clip(1 - np.minimum(np.arange(len(vectors)), np.arange(len(vectors))[::-1]) / 16, 0, 1)
-    vectors -= (
-        vectors[[0] * (len(vectors) // 2) + [-1] * (len(vectors) - len(vectors) // 2)] @ normal * fade[:, None, None]
-    )[..., None] * normal
-    mirrored = (vectors - 2 * (vectors @ normal)[..., None] * normal)[::-1]
-    large = sitk.GetImageFromArray(np.concatenate([vectors, mirrored] * 5))
-    large.SetSpacing(field.GetSpacing())
-    large.SetDirection(field.GetDirection())
-    return large
 
 
 def costs(field, work, repeats, returns_field):
@@ -68,8 +51,8 @@ def main():
     correct("loose greedy", peers.cached("loose_greedy", subject, pair), pair)
     loose, seconds, _ = measured(lambda: peers.loose_demons(pair.fixed, pair.moving))
     correct("loose demons", loose, pair, 1, seconds)
-    certify("greedy, ten times the voxels", tenfold(greedy))
-    correct("demons, ten times the voxels", tenfold(demons), repeats=1)
+    certify("greedy, ten times the voxels", repeated(greedy, 10))
+    correct("demons, ten times the voxels", repeated(demons, 10), repeats=1)
 
 
 if __name__ == "__main__":

@@ -161,3 +161,28 @@ def mean_dice(pair, transform):
         for labels in (pair.fixed_labels, pair.moving_labels)
     ]
     return float(np.mean([overlap.GetDiceCoefficient(int(label)) for label in np.intersect1d(*large) if label]))
+
+
+def repeated(field, copies):
+    """Copies along the last axis, every other one mirrored so that they join without a seam."""
+    vectors = sitk.GetArrayFromImage(field)
+    normal = np.reshape(field.GetDirection(), (3, 3))[:, 2]
+    # Fading the end slices' normal component makes a copy and its mirror image meet.
+    fade = np.clip(1 - np.minimum(np.arange(len(vectors)), np.arange(len(vectors))[::-1]) / 16, 0, 1)
+    vectors -= (
+        vectors[[0] * (len(vectors) // 2) + [-1] * (len(vectors) - len(vectors) // 2)] @ normal * fade[:, None, None]
+    )[..., None] * normal
+    mirrored = (vectors - 2 * (vectors @ normal)[..., None] * normal)[::-1]
+    large = sitk.GetImageFromArray(np.concatenate(([vectors, mirrored] * copies)[:copies], dtype=vectors.dtype))
+    large.SetSpacing(field.GetSpacing())
+    large.SetDirection(field.GetDirection())
+    return large
+
+
+def finer(image, factor):
+    """The same picture or field on a grid of `factor` times the voxels."""
+    size = [round(length * factor ** (1 / 3)) for length in image.GetSize()]
+    spacing = np.multiply(image.GetSpacing(), np.subtract(image.GetSize(), 1)) / np.subtract(size, 1)
+    return sitk.Resample(
+        image, size, sitk.Transform(), sitk.sitkLinear, image.GetOrigin(), spacing, image.GetDirection()
+    )

@@ -4,8 +4,6 @@ import os
 import subprocess
 import sys
 import threading
-import warnings
-from pathlib import Path
 
 import psutil
 import pytest

@@ -29,6 +29,17 @@ def test_central_map_and_sd_log_jacobian(rough):
     assert statistics.central_folded_voxels == (expected <= 0).sum() > 0
 
 
+def test_figures_gathered_in_pieces_are_those_of_the_whole(rng):
+    moves = rng.normal(0, 0.4, zeros((80, 70, 60)).shape) * np.linspace(0.1, 2, 60)[:, None, None, None]
+    field, mask = image_of(moves), rng.random((60, 70, 80)) < 0.5
+    mask[:30] = False
+    statistics, expected = measured(field, scalars(mask, field))[1], central_jacobians(field)
+    inner = expected[2:-2, 2:-2, 2:-2][mask[2:-2, 2:-2, 2:-2]]
+    assert statistics.sd_log_jacobian == pytest.approx(np.log((inner + 3).clip(1e-9, 1e9)).std())
+    assert statistics.central_jacobian_mean == pytest.approx(expected[mask].mean())
+    assert statistics.central_jacobian_range == pytest.approx((expected[mask].min(), expected[mask].max()))
+
+
 def test_least_corner_map_lies_on_the_cell_centres(rough):
     certification, statistics = measured(rough)
     image, expected = certification.GetLeastCornerJacobianImage(), sampled_range(rough, samples=2)[0]

@@ -11,6 +11,7 @@ from sitktopo.adapters.conventions import IN_VOXELS, Encoding, choices
 from sitktopo.adapters.objects import Image, is_image, toolkit_of
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.errors import InputError
+from sitktopo.field import UNDEFINED_FROM
 from sitktopo.grid import Grid
 
 
@@ -93,9 +94,12 @@ class ArrayField:
     def holding(self, field: sitk.Image) -> NDArray[Any]:
         """A copy of the array that holds another field. Vectors that are the same come back bit for bit."""
         old, new = (SimpleItk().array(each) for each in (self.image, field))
-        array = self.array.copy(order="C")
-        changed = ((old != new) & ~np.isnan(old)).any(axis=-1)
-        self.layout.view(array)[changed] = self.encoding.encode(new)[changed]
+        array = self.array.copy(order="K")
+        for z, plane in enumerate(self.layout.view(array)):
+            differs = (old[z] != new[z]) & (np.abs(old[z]) < UNDEFINED_FROM)
+            changed = np.unravel_index(np.unique(np.flatnonzero(differs) // plane.shape[-1]), plane.shape[:-1])
+            indices = np.column_stack([*changed[::-1], np.full_like(changed[0], z)])
+            plane[changed] = self.encoding.encode_at(indices, new[z][changed])
         return array
 
     def rounded(self, field: sitk.Image) -> sitk.Image:

@@ -77,14 +77,26 @@ class Encoding:
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
         """A mere change of signs keeps the precision. Anything else is done in double."""
-        signs = np.diag(self.by_vector)
-        if (np.abs(self.by_vector) == np.eye(len(signs))).all() and not (self.by_index.any() or self.offset.any()):
+        if (signs := self._signs) is not None:
             return stored if (signs == 1).all() else stored * signs.astype(stored.dtype)
         return self._by_planes(stored, lambda plane, base: np.einsum("ac,...c->...a", self.by_vector, plane) + base)
 
-    def encode(self, moves: NDArray[Any]) -> NDArray[np.float64]:
+    def encode(self, moves: NDArray[Any]) -> NDArray[Any]:
+        if self._signs is not None and (self._signs == 1).all():
+            return moves
         inverse = np.linalg.inv(self.by_vector)
         return self._by_planes(moves, lambda plane, base: np.einsum("ac,...c->...a", inverse, plane - base))
+
+    def encode_at(self, indices: NDArray[np.intp], moves: NDArray[Any]) -> NDArray[np.float64]:
+        """Defined nodes, one a row. Their indices have x first."""
+        own = moves - np.einsum("ac,nc->na", self.by_index, indices) - self.offset
+        return np.einsum("ac,nc->na", np.linalg.inv(self.by_vector), own)
+
+    @property
+    def _signs(self) -> NDArray[np.float64] | None:
+        """If they are all that it changes."""
+        is_plain = (np.abs(self.by_vector) == np.eye(len(self.offset))).all()
+        return np.diag(self.by_vector) if is_plain and not (self.by_index.any() or self.offset.any()) else None
 
     def _by_planes(self, values: NDArray[Any], convert: Any) -> NDArray[np.float64]:
         out = np.empty(values.shape)

@@ -114,7 +114,7 @@ def write_array(path: Path, image: sitk.Image, meaning: Meaning, like: Stored | 
         spare = (1,) * (4 - grid.dimension) * (has_suffix(path, NIFTI) and convention not in IN_VOXELS)
         spare = () if convention.startswith("fsl") and grid.dimension == 3 else spare
         layout = Layout((*batch, *grid.size, *spare, grid.dimension), grid.size)
-        array = np.empty(layout.shape, moves.dtype)
+        array = np.empty(layout.shape, moves.dtype, "F" if has_suffix(path, NIFTI) else "C")
         layout.view(array)[...] = Encoding.of(convention, grid, meaning.moving).encode(moves)
     if has_suffix(path, NIFTI):
         from sitktopo.adapters.nifti_fields import write_nifti_field

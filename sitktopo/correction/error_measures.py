@@ -3,7 +3,7 @@
 import numpy as np
 
 from sitktopo.field import Field
-from sitktopo.jacobian.measures import cell_measures
+from sitktopo.jacobian.measures import mean_jacobian
 from sitktopo.report import ErrorMeasures
 from sitktopo.workers import Workers
 
@@ -17,5 +17,5 @@ def error_measures(field: Field, original: Field, workers: Workers) -> ErrorMeas
         np.nansum(np.diff(change, axis=2 - own) ** 2) / field.grid.spacing[axis] ** 2
         for own, axis in enumerate(field.axes)
     )
-    volumes = cell_measures(field, workers).mean - cell_measures(original, workers).mean
+    volumes = mean_jacobian(field, workers) - mean_jacobian(original, workers)
     return ErrorMeasures(*map(float, (np.nansum(lengths), np.nanmax(lengths), slopes, np.nansum(volumes**2))))

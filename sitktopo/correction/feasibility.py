@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from sitktopo.errors import InfeasibleError
 from sitktopo.field import Bounds, Field
-from sitktopo.jacobian.measures import cell_measures
+from sitktopo.jacobian.measures import mean_jacobian
 from sitktopo.workers import Workers
 
 # Errors name at most this many places.
@@ -70,7 +70,7 @@ def refuse_pinned_volumes(field: Field, bounds: Bounds, pinned: NDArray[np.bool_
     cells = np.maximum(np.bincount(region_of), 1)
     mean, lower, upper = (
         np.bincount(region_of, np.broadcast_to(values, field.cell_shape).ravel()) / cells
-        for values in (cell_measures(field, workers).mean, *bounds.by_cell(field))
+        for values in (mean_jacobian(field, workers), *bounds.by_cell(field))
     )
     for region in np.flatnonzero(walled & ((mean <= lower) | (mean >= upper))):
         inside = field.cells_where(region_of.reshape(field.cell_shape) == region)

@@ -54,6 +54,7 @@ class BeltramiRegistrationFilter(FieldRegistrationFilter):
     """
 
     _method = "beltrami"
+    _voxel_bytes = 200
 
     SetFirstOrderWeight, GetFirstOrderWeight = parameter(_DEFAULT.weights.first_order, number_from(0))
     SetSecondOrderWeight, GetSecondOrderWeight = parameter(_DEFAULT.weights.second_order, number_from(0))

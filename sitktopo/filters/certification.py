@@ -1,21 +1,26 @@
 """The certificate as a filter and as a function."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sitktopo.adapters.objects import FieldInput, Image
+from sitktopo.adapters.objects import FieldInput, Image, Toolkit
 from sitktopo.adapters.transforms import TransformInput, is_field
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.filters.array_input import TakesArrays
 from sitktopo.filters.base import Filter
 from sitktopo.filters.inputs import bounds_on, limits_of, region_of
 from sitktopo.filters.parameters import INTERPOLATORS, flag, number_or_image, one_of, optional_image, parameter
-from sitktopo.jacobian import measures
+from sitktopo.grid import Grid
 from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
 from sitktopo.jacobian.composite import certify_part, judged_region
+from sitktopo.jacobian.statistics import gather_statistics
+from sitktopo.machine import require_memory
 from sitktopo.report import TopologyReport
 from sitktopo.spline import Spline
 from sitktopo.workers import Workers
@@ -40,7 +45,7 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._maps: dict[str, Image] = {}
+        self._maps: dict[str, Callable[[], Image]] = {}
 
     def Execute(self, x: Any) -> TopologyReport:
         """Judge a vector image, an array, or a linear, B-spline, field or composite transform."""
@@ -58,16 +63,17 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
         mask = judged_region(field, region_of(self.GetMask()))
         if not self.GetComputeStatistics():
             return certify_part(field, bounds, workers, mask, None, self._stage(0, 0.99)).report
+        require_memory(40 * math.prod(field.shape), "Computing the statistics")
         lower_bounds = np.full(field.shape, np.nan)
         certificate = certify_part(field, bounds, workers, mask, lower_bounds, self._stage(0, 0.3))
-        cells = measures.cell_measures(field, workers)
         labels, clusters = fold_clusters(field, certificate.violating, lower_bounds)
-        self._advance(0.6)
-        statistics = measures.statistics(field, cells, measures.node_measures(field, workers), mask, clusters)
+        self._advance(0.5)
+        corner, of_64 = np.empty(field.cell_shape), np.empty(field.cell_shape)
+        statistics = gather_statistics(field, mask, clusters, (corner, of_64), workers)
         proved = field.crop_to_cells(lower_bounds)
-        cells.least_corner[np.isnan(proved)] = cells.least_of_64[np.isnan(proved)] = np.nan
-        maps = {"corner": cells.least_corner, "64": cells.least_of_64, "proved": proved, "labels": labels}
-        self._maps = {name: source.toolkit.image(values, field.grid.cell_grid()) for name, values in maps.items()}
+        corner[np.isnan(proved)] = of_64[np.isnan(proved)] = np.nan
+        maps = {"corner": corner, "64": of_64, "proved": proved, "labels": labels}
+        self._keep_maps(maps, source.toolkit, field.grid.cell_grid())
         return replace(certificate.report, statistics=statistics)
 
     def _judge_transform(self, x: Any, workers: Workers) -> TopologyReport:
@@ -80,7 +86,7 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
         region = judged_region(spline, mask)
         certificate = certify_part(spline, limits.on(spline), workers, region, proved, self._stage(0, 0.99))
         maps = {"proved": proved, "labels": cluster_labels(spline.patch_shape, certificate.violating)}
-        self._maps = {name: source.toolkit.image(values, spline.patch_grid) for name, values in maps.items()}
+        self._keep_maps(maps, source.toolkit, spline.patch_grid)
         return replace(certificate.report, bounds=limits.widest)
 
     def GetLeastCornerJacobianImage(self) -> Image:
@@ -99,12 +105,16 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
         """Clusters of violating cells, numbered from 1 as in the report's `statistics.fold_clusters`."""
         return self._map("labels")
 
+    def _keep_maps(self, maps: dict[str, NDArray[Any]], toolkit: Toolkit, grid: Grid) -> None:
+        """Each becomes an image only if it is asked for."""
+        self._maps = {name: cache(partial(toolkit.image, values, grid)) for name, values in maps.items()}
+
     def _map(self, name: str) -> Image:
         if self._report is None or (not self._maps and not self.GetComputeStatistics()):
             raise TopologyError("There are no maps yet. Call ComputeStatisticsOn, then Execute.")
         if name not in self._maps:
             raise InputError("This transform has no such map. Sample it on a grid with TransformToDisplacementField.")
-        return self._maps[name]
+        return self._maps[name]()
 
 
 def CertifyTopology(

@@ -25,6 +25,7 @@ from sitktopo.filters.parameters import (
     weights,
 )
 from sitktopo.filters.scans import ScanInput, channels_of, split_initial
+from sitktopo.machine import require_memory
 from sitktopo.registration import operators
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
 from sitktopo.registration.displacements import as_field, fill_field, from_field
@@ -51,6 +52,8 @@ class Job(NamedTuple):
 
 class RegistrationFilter(Filter[RegistrationReport]):
     _method: str
+    # The least that a run takes for each fixed voxel.
+    _voxel_bytes = 60
     _input_names = ("FixedImage", "MovingImage")
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
@@ -110,6 +113,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
                     raise InputError("Give an initial field or an initial transform, not both.")
                 initial = initialDisplacementField
             fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed", self._compares_images())
+            require_memory(self._voxel_bytes * math.prod(fixed.grid.size), f"Registering to the size {fixed.grid.size}")
             job = Job(
                 fixed,
                 ScanInput.of(movingImage, self.GetMovingMask(), "moving", self._compares_images()),

@@ -30,11 +30,19 @@ def write_and_prove(
     with muted():
         if isinstance(content, sitk.Transform):
             return proof.Execute(read_stored(staged, Meaning()).content)
-        grid, defined = SimpleItk().grid(content), (abs(SimpleItk().array(content)) < math.inf).all(axis=-1)
+        grid = SimpleItk().grid(content)
         written = read_stored(staged, replace(meaning, reference=grid)).content
         if not grid.matches(SimpleItk().grid(written)):
             raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
-        return proof.SetMask(None if defined.all() else SimpleItk().image(defined.view("u1"), grid)).Execute(written)
+        return proof.SetMask(_finite_nodes(content)).Execute(written)
+
+
+def _finite_nodes(field: sitk.Image) -> sitk.Image | None:
+    """None if all are."""
+    vectors = SimpleItk().array(field)
+    if math.isfinite(vectors.min()) and math.isfinite(vectors.max()):
+        return None
+    return SimpleItk().image((abs(vectors) < math.inf).all(axis=-1).view("u1"), SimpleItk().grid(field))
 
 
 def WriteField(field: Any, path: FilePath, convention: str | None = None, moving: Image | FilePath = None) -> None:
