@@ -12,6 +12,8 @@ import SimpleITK as sitk
 import sitktopo as topo
 from fields import image_of, smooth_moves
 
+LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+
 
 def write_fields(folder, count, size=(12, 11, 10)):
     """Each folds at a node, and no two are alike."""

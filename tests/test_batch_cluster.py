@@ -10,15 +10,14 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sitktopo as topo
-from cohorts import at_work, column, corrected_files, is_gone, records, summary_of, wait_for, write_fields
+from cohorts import LOOPBACK, at_work, column, corrected_files, is_gone, records, summary_of, wait_for, write_fields
 from sitktopo.batch import cluster
 
 
 @pytest.fixture
 def client(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path / "dask"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as started, Client(started) as connected:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as started, Client(started) as connected:
         yield connected
 
 
@@ -76,7 +75,7 @@ def test_a_worker_with_many_threads_runs_no_more_subjects_than_fit_the_cores(tmp
 
     monkeypatch.setattr(cluster._processes, "run", run)
     monkeypatch.setattr(cluster, "usable_cores", lambda: 7)
-    with Client(processes=False, n_workers=1, threads_per_worker=8, dashboard_address="127.0.0.1:0") as client:
+    with Client(processes=False, n_workers=1, threads_per_worker=8, **LOOPBACK) as client:
         topo.RunBatch("check", fields, tmp_path / "out", client=client, threads=2)
     assert len(counts) == 12 and max(counts) == 6
 

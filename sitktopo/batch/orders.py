@@ -14,8 +14,8 @@ from filelock import FileLock
 
 from sitktopo.adapters.writing import publish
 from sitktopo.batch.records import Record, checksum, described_inputs
-from sitktopo.batch.summary import Result, figures_of
-from sitktopo.errors import BAD_INPUT, NOT_CERTIFIED, InputError, TopologyError, failure_of
+from sitktopo.batch.summary import Result
+from sitktopo.errors import BAD_INPUT, InputError, TopologyError, failure_of
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
 from sitktopo.version import __version__
@@ -62,7 +62,7 @@ class Order:
             if old.is_of(self.task, inputs):
                 wanted = {path.name for path in self.task.outputs.values()}
                 if intact == old.outputs and wanted <= set(intact):
-                    return _result(old, reused=True)
+                    return old.result(reused=True)
             elif intact:
                 self._refuse_other_subject(old, inputs)
         self._scratch.mkdir()
@@ -81,7 +81,7 @@ class Order:
             publish(self._scratch / "record", self._record_path)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
-        return _result(new, reused=False)
+        return new.result(reused=False)
 
     @property
     def _staged(self) -> dict[str, Path]:
@@ -119,9 +119,3 @@ def locked(path: Path, timeout: float = -1) -> Iterator[None]:
         with suppress(NotImplementedError):
             stack.enter_context(FileLock(path, timeout))
         yield
-
-
-def _result(record: Record, reused: bool) -> Result:
-    verdict = record.report["verdict"]
-    figures = {**figures_of(record.report), "seconds": record.seconds}
-    return Result(verdict, 0 if verdict == "certified" else NOT_CERTIFIED, reused, figures, " ".join(record.warnings))

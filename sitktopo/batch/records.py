@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from sitktopo.adapters.headers import files_of
 from sitktopo.adapters.reading import reading
-from sitktopo.errors import InputError
+from sitktopo.batch.summary import Result, figures_of
+from sitktopo.errors import NOT_CERTIFIED, InputError
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
 
@@ -42,6 +43,10 @@ class Record:
 
     def write(self, path: Path) -> None:
         path.write_text(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=2, allow_nan=False))
+
+    def result(self, reused: bool) -> Result:
+        verdict, figures = self.report["verdict"], {**figures_of(self.report), "seconds": self.seconds}
+        return Result(verdict, 0 if verdict == "certified" else NOT_CERTIFIED, reused, figures, " ".join(self.warnings))
 
     def is_of(self, task: Task, inputs: dict[str, dict[str, str]]) -> bool:
         """Files count by content, so a cohort may be moved. A setting that the record predates had its default."""

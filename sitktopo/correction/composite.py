@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from sitktopo.correction.nearest import correct, report_change
+from sitktopo.correction.change import report_change
+from sitktopo.correction.nearest import correct
 from sitktopo.errors import CorrectionError, InfeasibleError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED

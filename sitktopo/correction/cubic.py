@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.correction.affine_part import AffinePart
+from sitktopo.correction.change import report_change
 from sitktopo.correction.feasibility import points_of
-from sitktopo.correction.nearest import correct, report_change
+from sitktopo.correction.nearest import correct
 from sitktopo.correction.nearest_spline import PointConstraints
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError

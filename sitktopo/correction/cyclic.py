@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo import kernels
-from sitktopo.correction.nearest import report_change
+from sitktopo.correction.change import report_change
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify

@@ -1,6 +1,5 @@
 """The nearest certified field: least change first, then a fallback that must end."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,14 +7,15 @@ from numpy.typing import NDArray
 
 from sitktopo.correction import feasibility
 from sitktopo.correction.affine_part import AffinePart
+from sitktopo.correction.change import measure_change, report_change
 from sitktopo.correction.least_change import LeastChange, Schedule
 from sitktopo.correction.outliers import rein_in_outliers
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify
-from sitktopo.report import CorrectionReport, TopologyReport, fields_of
-from sitktopo.workers import Workers, spans
+from sitktopo.report import CorrectionReport
+from sitktopo.workers import Workers
 
 # From a start that is nearly certified, a stiff penalty keeps the cells from tangling again.
 FROM_UNTANGLED = Schedule(penalty=30.0, penalty_limit=1000.0, margin=0.01, rounds=200, stall=40)
@@ -41,23 +41,6 @@ def correct(
             feasibility.refuse_pinned_volumes(field, bounds, pinned, workers)
         after = _Correction(field, original, bounds, pinned, workers, before, on_round).run()
     return report_change(after.report, before.report, [(field, original)], workers)
-
-
-def report_change(
-    after: TopologyReport, before: TopologyReport, pairs: list[tuple[Field, Field]], workers: Workers
-) -> CorrectionReport:
-    """Each pair holds nodes as they are and as they were."""
-    changes = [_change(*pair, workers) for pair in pairs]
-    nodes, squares = sum(len(field.nodes) for field, _ in pairs), sum(change[2] for change in changes)
-    return CorrectionReport(
-        **fields_of(after),
-        nodes=nodes,
-        nodes_moved=sum(change[0] for change in changes),
-        max_change=max((change[1] for change in changes), default=0.0),
-        rms_change=math.sqrt(squares / max(nodes, 1)),
-        total_change=math.sqrt(squares),
-        before=before,
-    )
 
 
 def correct_in_place(
@@ -143,7 +126,7 @@ class _Correction:
         """Go back toward the input, keeping each step that ends certified and nearer."""
         share = 1.0
         for _ in range(6):
-            kept, distance = self.field.vectors.copy(), _change(self.field, self.original, self.workers)[2]
+            kept, distance = self.field.vectors.copy(), measure_change(self.field, self.original, self.workers)[2]
             moved = (kept != self.original.vectors).any(axis=-1) & ~self.field.undefined_nodes()
             target = self.original.copy()
             target.vectors[moved] += (1 - share) * (kept[moved] - target.vectors[moved])
@@ -152,7 +135,7 @@ class _Correction:
                 & ~self.field.over_corners(self.field.undefined_nodes(), np.logical_or)
             )
             attempt = self._solve(target, cells, FROM_UNTANGLED)
-            gain = 1 - _change(self.field, self.original, self.workers)[2] / distance
+            gain = 1 - measure_change(self.field, self.original, self.workers)[2] / distance
             if attempt.report.certified and gain > 0:
                 certificate = attempt
                 if gain < 0.05:
@@ -200,21 +183,3 @@ class _Correction:
 
 
 _ALL = (slice(None),) * 3
-
-
-def _change(field: Field, original: Field, workers: Workers) -> tuple[int, float, float]:
-    """How many nodes moved, the longest move, and the sum of the squared moves."""
-    components = field.grid.dimension
-    # As integers, so that an untouched NaN equals itself.
-    now, then = (each.vectors.reshape(-1).view(f"u{each.vectors.itemsize}") for each in (field, original))
-
-    def squares(nodes: slice) -> tuple[int, float, float]:
-        part = slice(nodes.start * components, nodes.stop * components)
-        differs = np.zeros(nodes.stop - nodes.start, bool)
-        differs[np.flatnonzero(now[part] != then[part]) // components] = True
-        moves = field.nodes[nodes][differs].astype(float) - original.nodes[nodes][differs]
-        lengths = (moves * moves).sum(axis=-1)
-        return len(lengths), lengths.max(initial=0.0), lengths.sum()
-
-    counts, largest, totals = zip(*workers.map(squares, spans(len(field.nodes))), strict=True)
-    return sum(counts), math.sqrt(max(largest)), float(sum(totals))

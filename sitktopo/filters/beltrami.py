@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sitktopo.errors import InputError
+from sitktopo.filters.field_registration import FieldRegistrationFilter, projection
 from sitktopo.filters.landmarks import landmark_pairs, landmark_source
 from sitktopo.filters.parameters import (
     by_level,
@@ -17,7 +18,7 @@ from sitktopo.filters.parameters import (
     positive_number,
     whole_number,
 )
-from sitktopo.filters.registration import FieldRegistrationFilter, Job, projection
+from sitktopo.filters.registration import Job
 from sitktopo.registration.beltrami import Beltrami
 from sitktopo.registration.beltrami_energy import Weights
 from sitktopo.registration.coarse_to_fine import STOP_REASONS

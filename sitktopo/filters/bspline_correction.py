@@ -1,18 +1,16 @@
 """The least-change correction of a B-spline transform."""
 
-import math
 from typing import Any
 
 from sitktopo.adapters.transforms import TransformInput
 from sitktopo.correction.composite import correct_composite
 from sitktopo.errors import CorrectionError
 from sitktopo.filters.base import IterativeFilter
-from sitktopo.filters.inputs import limits_of
-from sitktopo.filters.parameters import INTERPOLATORS, number_or_image, one_of, parameter
+from sitktopo.filters.bounded import Bounded, Interpolated
 from sitktopo.report import CorrectionReport
 
 
-class BSplineTopologyCorrectionFilter(IterativeFilter[CorrectionReport]):
+class BSplineTopologyCorrectionFilter(Bounded, Interpolated, IterativeFilter[CorrectionReport]):
     """Finds the certified B-spline on the same grid whose control points are nearest, in summed squared millimetres.
 
     In a composite, the bounds are on the whole, and the other parts are kept.
@@ -26,16 +24,12 @@ class BSplineTopologyCorrectionFilter(IterativeFilter[CorrectionReport]):
     True
     """
 
-    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
-    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
-    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
-
     def Execute(self, transform: Any) -> Any:
         """Return a new, certified transform of the input's type, or raise `CorrectionError`."""
         with self._running() as workers:
-            cubic = self.GetInterpolator() == "cubic"
+            cubic = self._is_cubic()
             source = TransformInput(transform, writable=True, cubic=cubic)
-            limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+            limits = self._limits()
             report = correct_composite(source.composite, limits, workers, self._on_iteration)
             result = source.rebuilt()
             # A transform of single precision rounds what it is given.

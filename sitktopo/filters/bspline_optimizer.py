@@ -14,12 +14,12 @@ from sitktopo.correction.composite import correct_composite
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds
 from sitktopo.filters.base import IterativeFilter
-from sitktopo.filters.inputs import limits_of, refuse_uncertified_start
+from sitktopo.filters.bounded import Bounded
+from sitktopo.filters.inputs import refuse_uncertified_start
 from sitktopo.filters.parameters import (
     counts,
     itk_metric,
     number_from,
-    number_or_image,
     optional,
     parameter,
     whole_number,
@@ -34,7 +34,7 @@ from sitktopo.workers import Workers
 WINDOW = 5
 
 
-class BSplineTopologyConstrainedOptimizer(IterativeFilter[RegistrationReport]):
+class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationReport]):
     """Minimises ITK's own metrics over B-splines with MinimumJacobian < J < MaximumJacobian.
 
     The bounds are on the B-spline alone, whatever initial transforms go with it.
@@ -50,8 +50,6 @@ class BSplineTopologyConstrainedOptimizer(IterativeFilter[RegistrationReport]):
     ConvergenceTolerance: stop once the metric falls by less than this share of its whole fall so far.
     """
 
-    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
-    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
     SetMetric, GetMetric = parameter(None, itk_metric)
     SetNumberOfIterations, GetNumberOfIterations = parameter(100, whole_number(0))
     SetNumberOfProjections, GetNumberOfProjections = parameter(5, whole_number(1))
@@ -188,13 +186,13 @@ class BSplineTopologyConstrainedOptimizer(IterativeFilter[RegistrationReport]):
         return None
 
     def _refuse_bad_start(self, spline: Spline, workers: Workers) -> Bounds:
-        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        limits = self._limits()
         refuse_uncertified_start(Composite([spline], spline.nodes.grid.dimension).certify(limits, workers), True)
         return limits.on(spline)
 
     def _project(self, spline: Spline, workers: Workers) -> CorrectionReport:
-        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
-        return correct_composite(Composite([spline], spline.nodes.grid.dimension), limits, workers, lambda _: None)
+        whole = Composite([spline], spline.nodes.grid.dimension)
+        return correct_composite(whole, self._limits(), workers, lambda _: None)
 
     def _has_converged(self, values: list[float], window: int) -> bool:
         recent = values[-1 - window] - values[-1] if len(values) > window else math.inf

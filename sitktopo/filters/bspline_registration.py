@@ -12,7 +12,7 @@ from sitktopo.adapters.transforms import TransformInput, as_transform, spline_of
 from sitktopo.correction.composite import correct_composite
 from sitktopo.errors import InputError
 from sitktopo.field import Bounds
-from sitktopo.filters.inputs import limits_of, refuse_uncertified_start
+from sitktopo.filters.inputs import refuse_uncertified_start
 from sitktopo.filters.parameters import (
     by_level,
     counts,
@@ -80,7 +80,7 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
         if self.GetSymmetric() and self.GetSimilarityMetric() != "ssd":
             raise InputError("The symmetric criterion weighs squared differences. Call SetSimilarityMetric('ssd').")
         problem, frame = self._problem(job), SplineFrame(job.fixed.grid)
-        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        limits = self._limits()
         iterations = by_level(self.GetNumberOfIterations(), self.GetNumberOfLevels())
         affine, start = self._start(job, limits)
         if start is None:

@@ -14,8 +14,9 @@ from sitktopo.adapters.transforms import TransformInput, is_field
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.filters.array_input import TakesArrays
 from sitktopo.filters.base import Filter
-from sitktopo.filters.inputs import bounds_on, limits_of, region_of
-from sitktopo.filters.parameters import INTERPOLATORS, flag, number_or_image, one_of, optional_image, parameter
+from sitktopo.filters.bounded import Bounded, Interpolated
+from sitktopo.filters.inputs import region_of
+from sitktopo.filters.parameters import flag, number_or_image, optional_image, parameter
 from sitktopo.grid import Grid
 from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
 from sitktopo.jacobian.composite import certify_part, judged_region
@@ -26,7 +27,7 @@ from sitktopo.spline import Spline
 from sitktopo.workers import Workers
 
 
-class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
+class TopologyCertificationFilter(Bounded, Interpolated, TakesArrays, Filter[TopologyReport]):
     """Proves that a field's or a transform's Jacobian determinant J is within bounds at every point.
 
     MinimumJacobian, MaximumJacobian: numbers, or images (for a field, on its grid). J must lie strictly between.
@@ -38,8 +39,6 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
     """
 
     SetMinimumJacobian, GetMinimumJacobian = parameter(0.0, number_or_image)
-    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
-    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
     SetMask, GetMask = parameter(None, optional_image)
     SetComputeStatistics, GetComputeStatistics, ComputeStatisticsOn, ComputeStatisticsOff = flag(False)
 
@@ -57,9 +56,9 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
         return report
 
     def _judge_field(self, x: Any, workers: Workers) -> TopologyReport:
-        source = FieldInput(x, self.GetInterpolator() == "cubic")
+        source = FieldInput(x, self._is_cubic())
         field = source.field
-        bounds = bounds_on(field.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        bounds = self._bounds_on(field.grid)
         mask = judged_region(field, region_of(self.GetMask()))
         if not self.GetComputeStatistics():
             return certify_part(field, bounds, workers, mask, None, self._stage(0, 0.99)).report
@@ -77,8 +76,8 @@ class TopologyCertificationFilter(TakesArrays, Filter[TopologyReport]):
         return replace(certificate.report, statistics=statistics)
 
     def _judge_transform(self, x: Any, workers: Workers) -> TopologyReport:
-        source, mask = TransformInput(x, cubic=self.GetInterpolator() == "cubic"), region_of(self.GetMask())
-        limits = limits_of(self.GetMinimumJacobian(), self.GetMaximumJacobian())
+        source, mask = TransformInput(x, cubic=self._is_cubic()), region_of(self.GetMask())
+        limits = self._limits()
         spline = source.parts[0] if len(source.parts) == 1 else None
         if not (self.GetComputeStatistics() and isinstance(spline, Spline)):
             return source.composite.certify(limits, workers, mask, self._stage(0, 0.99))

@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 
 from sitktopo.adapters.arrays import ArrayField
 from sitktopo.adapters.objects import FieldInput, Image, is_image
+from sitktopo.correction.change import report_change
 from sitktopo.correction.cyclic import VARIANTS, Cyclic
 from sitktopo.correction.error_measures import error_measures
-from sitktopo.correction.nearest import correct, report_change
+from sitktopo.correction.nearest import correct
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.field import Bounds, Field
 from sitktopo.filters.array_input import TakesArrays
 from sitktopo.filters.base import IterativeFilter
-from sitktopo.filters.inputs import bounds_on, mask_on
+from sitktopo.filters.bounded import Bounded, Interpolated
+from sitktopo.filters.inputs import mask_on
 from sitktopo.filters.parameters import (
-    INTERPOLATORS,
     flag,
-    number_or_image,
     one_of,
     optional_image,
     parameter,
@@ -35,7 +35,7 @@ from sitktopo.workers import Workers
 METHODS = ("least-change", "cyclic")
 
 
-class DisplacementFieldTopologyCorrectionFilter(TakesArrays, IterativeFilter[CorrectionReport]):
+class DisplacementFieldTopologyCorrectionFilter(Bounded, Interpolated, TakesArrays, IterativeFilter[CorrectionReport]):
     """Finds the certified field nearest to the input, in summed squared millimetres.
 
     MinimumJacobian, MaximumJacobian: numbers, or images on the field's grid.
@@ -47,11 +47,8 @@ class DisplacementFieldTopologyCorrectionFilter(TakesArrays, IterativeFilter[Cor
     ComputeErrorMeasures: also fill the report's `errors`, their (17) to (20).
     """
 
-    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
-    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
     SetPinnedMask, GetPinnedMask = parameter(None, optional_image)
     SetPinBorder, GetPinBorder, PinBorderOn, PinBorderOff = flag(False)
-    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
     SetMethod, GetMethod = parameter("least-change", one_of(*METHODS))
     SetCyclicVariant, GetCyclicVariant = parameter("serial", one_of(*VARIANTS))
     SetCyclicDeterminants, GetCyclicDeterminants = parameter(8, one_of(8, 64))
@@ -73,12 +70,12 @@ class DisplacementFieldTopologyCorrectionFilter(TakesArrays, IterativeFilter[Cor
         """Return a new, certified object of the input's type, or raise `CorrectionError`."""
         with self._running() as workers:
             array = self._as_array(field)
-            source = FieldInput(array.image if array else field, self.GetInterpolator() == "cubic")
+            source = FieldInput(array.image if array else field, self._is_cubic())
             original = source.field
             judge, nearest = _tools_for(original)
             if original.cubic and self.GetMethod() == "cyclic":
                 raise InputError("Cyclic projections are defined for linear interpolation only. Use 'least-change'.")
-            bounds = bounds_on(original.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian())
+            bounds = self._bounds_on(original.grid)
             pinned = mask_on(original, self.GetPinnedMask(), "pinned mask")
             before = judge(original, bounds, workers, progress=self._stage(0, 0.1))
             if before.report.undefined_cells:

@@ -69,7 +69,7 @@ INTERPOLATORS = ("linear", "cubic")
 
 def state_of(instance: object) -> dict[str, Any]:
     return {
-        member.name: member.value(instance)
+        member.name: getattr(instance, f"Get{member.name}")()
         for kind in type(instance).__mro__
         for member in vars(kind).values()
         if isinstance(member, Setter)

@@ -10,9 +10,10 @@ import SimpleITK as sitk
 from sitktopo.adapters.objects import Image, is_image, toolkit_of
 from sitktopo.filters.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.bspline_registration import BSplineTopologyRegistrationFilter
+from sitktopo.filters.field_registration import CorrectedRegistrationFilter
 from sitktopo.filters.mapping import FieldInversionFilter, sampled_field
 from sitktopo.filters.parameters import one_of
-from sitktopo.filters.registration import CorrectedRegistrationFilter, RegistrationFilter
+from sitktopo.filters.registration import RegistrationFilter
 from sitktopo.filters.scans import channels_of
 from sitktopo.filters.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run

@@ -1,41 +1,32 @@
 """What every registration filter shares: the checks before a solver, and the certificate after it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.adapters.objects import Image, Toolkit, toolkit_of
-from sitktopo.correction.nearest import correct_in_place
-from sitktopo.errors import CorrectionError, InputError
-from sitktopo.field import Bounds, Field
+from sitktopo.adapters.objects import Toolkit, toolkit_of
+from sitktopo.errors import InputError
+from sitktopo.field import Bounds
 from sitktopo.filters.base import Filter
-from sitktopo.filters.inputs import bounds_on
+from sitktopo.filters.bounded import Bounded, Interpolated
 from sitktopo.filters.parameters import (
-    INTERPOLATORS,
     flag,
-    number_or_image,
     one_of,
     optional_image,
     parameter,
     transform_or_field,
     weights,
 )
-from sitktopo.filters.scans import ScanInput, channels_of, split_initial
+from sitktopo.filters.scans import ScanInput, channels_of
 from sitktopo.machine import require_memory
-from sitktopo.registration import operators
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
-from sitktopo.registration.displacements import as_field, fill_field, from_field
-from sitktopo.registration.frame import Frame, Matrix, Volume
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
-from sitktopo.registration.landmarks import nearest_nodes
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
-from sitktopo.spline import Array
 from sitktopo.workers import Workers
 
 
@@ -50,18 +41,15 @@ class Job(NamedTuple):
     workers: Workers
 
 
-class RegistrationFilter(Filter[RegistrationReport]):
+class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
     _method: str
     # The least that a run takes for each fixed voxel.
     _voxel_bytes = 60
     _input_names = ("FixedImage", "MovingImage")
 
-    SetMinimumJacobian, GetMinimumJacobian = parameter(0.01, number_or_image)
-    SetMaximumJacobian, GetMaximumJacobian = parameter(math.inf, number_or_image)
     SetFixedMask, GetFixedMask = parameter(None, optional_image)
     SetMovingMask, GetMovingMask = parameter(None, optional_image)
     SetInitialTransform, GetInitialTransform = parameter(None, transform_or_field)
-    SetInterpolator, GetInterpolator = parameter("linear", one_of(*INTERPOLATORS))
     SetSimilarityMetric, GetSimilarityMetric = parameter("ssd", one_of(*METRICS))
     SetChannelWeights, GetChannelWeights = parameter(weights("ChannelWeights", ()), weights)
     SetHistogramMatching, GetHistogramMatching, HistogramMatchingOn, HistogramMatchingOff = flag(False)
@@ -118,7 +106,7 @@ class RegistrationFilter(Filter[RegistrationReport]):
                 fixed,
                 ScanInput.of(movingImage, self.GetMovingMask(), "moving", self._compares_images()),
                 initial,
-                bounds_on(fixed.grid, self.GetMinimumJacobian(), self.GetMaximumJacobian()),
+                self._bounds_on(fixed.grid),
                 toolkit_of(channels_of(fixedImage)[0]),
                 workers,
             )
@@ -187,77 +175,3 @@ class RegistrationFilter(Filter[RegistrationReport]):
         self._history.append((self._run.level, float(self.GetMetric())))
         self._emit(sitk.sitkIterationEvent)
         self._stage(0.1 * self.GetAlignAffinely(), 0.9)(share)
-
-
-class FieldRegistrationFilter(RegistrationFilter):
-    """A method whose result is a float64 field on the fixed grid, corrected at the end."""
-
-    def _solve(self, problem: Problem, job: Job, affine: Matrix, start: Volume | None) -> Volume:
-        """The displacement that goes before the start, if there is one, and the affine map."""
-        raise NotImplementedError
-
-    def _warnings(self, field: Field) -> tuple[str, ...]:
-        return ()
-
-    def _register(self, job: Job) -> tuple[Image, CorrectionReport]:
-        affine, displacement = self._displace(job)
-        image = job.toolkit.zero_field(job.fixed.grid)
-        field = Field(job.toolkit.array(image, writable=True), job.fixed.grid)
-        fill_field(job.workers, field, affine, displacement)
-        del displacement
-        report = correct_in_place(field, job.bounds, job.workers, self._stage(0.9, 0.99))
-        if self.GetInterpolator() == "cubic":
-            from sitktopo.correction.cubic import correct_cubic_in_place
-
-            report = correct_cubic_in_place(field, job.bounds, job.workers)
-        return image, replace(report, warnings=report.warnings + self._warnings(field))
-
-    def _displace(self, job: Job) -> tuple[Matrix, Volume]:
-        problem, workers = self._problem(job), job.workers
-        affine, start = split_initial(job.initial, job.fixed.grid, workers)
-        problem, frame = replace(problem, affine=affine), problem.fixed.frame
-        if start is None:
-            problem = self._aligned(problem, search=job.initial is None)
-            affine = problem.affine
-        else:
-            problem = problem.warped_by(start)
-        if self._run.stop_reason == "identical":
-            return affine, frame.zeros(3)
-        problem = self._matched(problem)
-        displacement = self._solve(problem, job, affine, start)
-        if start is not None:
-            displacement = operators.compose(workers, start, displacement, frame.zeros(3))
-        return affine, displacement
-
-
-class CorrectedRegistrationFilter(FieldRegistrationFilter):
-    """A method whose own iterates may fold."""
-
-    SetCorrectBetweenLevels, GetCorrectBetweenLevels, CorrectBetweenLevelsOn, CorrectBetweenLevelsOff = flag(False)
-
-    def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
-        raise NotImplementedError
-
-    def _solve(self, problem: Problem, job: Job, affine: Matrix, start: Volume | None) -> Volume:
-        if self.GetCorrectBetweenLevels():
-            self._run.between_levels = projection(job, affine)
-        return self._solver(problem)(problem, self._run)
-
-
-def projection(job: Job, affine: Matrix, anchors: Array | None = None) -> Callable[[Frame, Volume], Volume]:
-    """Corrects a level's displacement, for as long as it can without moving the nodes nearest to the anchor points."""
-    # The bounds are on the whole map, and the displacement comes before the affine one.
-    own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in job.bounds.widest))
-
-    def corrected(level: Frame, displacement: Volume) -> Volume:
-        nonlocal anchors
-        field = as_field(level, displacement)
-        try:
-            pinned = None if anchors is None else nearest_nodes(level, anchors)
-            report = correct_in_place(field, own, job.workers, pinned=pinned)
-        except CorrectionError:
-            field, anchors = as_field(level, displacement), None
-            report = correct_in_place(field, own, job.workers)
-        return from_field(field) if report.nodes_moved else displacement
-
-    return corrected

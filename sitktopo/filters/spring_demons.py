@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sitktopo.filters.field_registration import CorrectedRegistrationFilter
 from sitktopo.filters.parameters import flag, number_from, one_of, parameter, whole_number, widths
-from sitktopo.filters.registration import CorrectedRegistrationFilter
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.frame import Volume
 from sitktopo.registration.level import Problem

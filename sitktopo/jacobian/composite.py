@@ -20,13 +20,12 @@ from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify, refuse
 from sitktopo.jacobian.cubic import certify_cubic
 from sitktopo.jacobian.patches import certify_spline
 from sitktopo.jacobian.regions import Limits, Raster
+from sitktopo.jacobian.witness_search import find_witness
 from sitktopo.report import PartRange, TopologyReport, Witness
-from sitktopo.spline import Array, Linear, Part, Spline, as_spline
+from sitktopo.spline import Array, Linear, Part, Spline
 from sitktopo.workers import Workers
 
 Range = tuple[float, float]
-# A witness is looked for at about this many places in each part.
-SAMPLES = 200_000
 # A spline is sampled at about this many steps along its longest axis.
 FINE_STEPS = 128
 
@@ -157,7 +156,7 @@ class Composite:
         if limits.strictest[0] < low and high < limits.strictest[1]:
             verdict, witness, violating, undecided = "certified", None, 0, 0
         else:
-            witness, violating = self._find_witness(certificates, limits.widest, region, workers)
+            witness, violating = find_witness(self.parts, self.lead_in, certificates, limits.widest, region, workers)
             verdict = "violated" if witness else "undecided"
             undecided = 0 if witness else max(sum(len(certificate.failing) for certificate in certificates), 1)
             if not witness:
@@ -187,66 +186,6 @@ class Composite:
         for each in own:
             ends = [end * Fraction(factor) for end in (min(ends), max(ends)) for factor in each.jacobian_range]
         return replace(report, bounds=limits.widest, parts=parts, jacobian_range=_outward(min(ends), max(ends)))
-
-    def _find_witness(
-        self, certificates: list[Certificate], bounds: Range, region: NDArray[np.bool_] | None, workers: Workers
-    ) -> tuple[Witness | None, int]:
-        """The worst of the points tried, and how many of the first deformable part's cells hold one that fails."""
-        points = np.concatenate(
-            [
-                self._pull_back(_suspects(part, certificate), self.parts[: self.parts.index(part)], workers)
-                for part, certificate in zip(self.deformable, certificates, strict=True)
-            ]
-        )
-        first = as_spline(self.deformable[0])
-        places = first.places(self.lead_in.apply(points))
-        cells = tuple(np.nan_to_num(places[:, ::-1]).clip(0, np.array(first.patch_shape) - 1).astype(int).T)
-        jacobians = self._jacobians(points, workers)
-        # The slack covers the rounding of J, and of the points on their way.
-        excess = np.maximum(bounds[0] - jacobians, jacobians - bounds[1]) - 1e-7 * (1 + np.abs(jacobians))
-        fails = excess > 0
-        if region is not None:
-            by_cell = region if first is self.deformable[0] else first.nodes.over_corners(region, np.logical_or)
-            fails &= by_cell[cells]
-        if not fails.any():
-            return None, 0
-        worst = int(np.where(fails, excess, 0).argmax())
-        index = tuple(first.indices(places[worst]).tolist())
-        count = len(np.unique(np.ravel_multi_index(cells, first.patch_shape)[fails]))
-        return Witness(tuple(points[worst].tolist()), index, float(jacobians[worst])), count
-
-    def _jacobians(self, points: Array, workers: Workers) -> Array:
-        """NaN outside the domain."""
-        jacobians = np.full(len(points), float(self.linear_jacobian))
-        for part in self.parts:
-            if isinstance(part, Linear):
-                points = part.apply(points)
-                continue
-            spline = as_spline(part)
-            places = spline.places(points)
-            samples = spline.sample(places, workers)
-            jacobians *= np.where(spline.contains(places), samples.jacobians, np.nan)
-            points = points + samples.moves[:, : self.dimension]
-        return jacobians
-
-    def _pull_back(self, points: Array, parts: list[Part], workers: Workers) -> Array:
-        """Candidates for the points that these parts send there."""
-        for part in reversed(parts):
-            points = part.undo(points) if isinstance(part, Linear) else as_spline(part).preimages(points, workers)
-        return points
-
-
-def _suspects(part: Spline | Field, certificate: Certificate) -> Array:
-    """Points all over a part, more in the cells that fail by themselves, and its own witness."""
-    spline, generator = as_spline(part), np.random.default_rng(0)
-    places = generator.random((min(SAMPLES, 64 * spline.patch_count), 3)) * spline.extent
-    if len(certificate.failing):
-        cells = generator.choice(certificate.failing, min(SAMPLES, 256 * len(certificate.failing)))
-        shape = part.shape if isinstance(part, Field) else part.patch_shape
-        corners = np.stack(np.unravel_index(cells, shape)[::-1], axis=-1)
-        places = np.concatenate([places, corners + generator.random(corners.shape)])
-    witness = certificate.report.witness
-    return np.concatenate([spline.points(places), [witness.point]]) if witness else spline.points(places)
 
 
 def _outward(low: Fraction, high: Fraction) -> Range:

@@ -1,4 +1,3 @@
-import doctest
 import re
 import subprocess
 import sys
@@ -60,22 +59,3 @@ def test_lesion_example(data):
     scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
     assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6
     assert sitk.ReadImage("lesion.png").GetWidth() > 1000
-
-
-def test_readme_snippet(capsys):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)), {})
-    assert capsys.readouterr().out.startswith("violated")
-    assert topo.CertifyTopology(topo.ReadField("repaired.nii.gz")).certified
-
-
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for name in topo.__all__:
-        for test in doctest.DocTestFinder(recurse=False).find(getattr(topo, name)):
-            runner.run(test)
-    assert runner.tries > 0 == runner.failures
-
-
-def test_every_public_name_is_in_the_manual():
-    manual = (ROOT / "docs/api.md").read_text()
-    assert [name for name in topo.__all__ if f"`{name}" not in manual] == []

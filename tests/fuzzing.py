@@ -1,0 +1,110 @@
+"""The project's own parsers as fuzz targets: any bytes give a sound result or an InputError.
+
+The tests mutate the samples briefly. `python tests/fuzzing.py SECONDS` searches longer, guided by coverage.
+"""
+
+import contextlib
+import json
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from hostile_files import mat, meta, nifti_header, npy, nrrd, tfm
+from sitktopo.adapters.claims import check_arrays, check_nifti_header
+from sitktopo.adapters.headers import files_of
+from sitktopo.adapters.landmarks import read_landmarks
+from sitktopo.adapters.points import read_points
+from sitktopo.adapters.reading import reading
+from sitktopo.adapters.transform_claims import check_transforms
+from sitktopo.batch.plan import Plan
+from sitktopo.batch.records import Record
+from sitktopo.batch.summary import Table
+from sitktopo.errors import InputError
+from sitktopo.grid import Grid
+
+GRID = Grid((4, 4, 4), (1.0,) * 3, (0.0,) * 3, tuple(np.eye(3).ravel()))
+MARKUPS = {"markups": [{"coordinateSystem": "RAS", "controlPoints": [{"position": [1, 2.5, 3]}]}]}
+
+
+def points(path):
+    table = read_points(path, 3)
+    table.write(path)
+    assert np.allclose(read_points(path, 3).points, table.points, atol=1e-6)
+
+
+def landmarks(path):
+    found = read_landmarks(path, GRID)
+    assert found.ndim == 2 and found.shape[1] == 3 and np.isfinite(found).all()
+
+
+def manifest(path):
+    folder = path.parent / "out"
+    subjects = Plan("correct", folder, {}, (), None).subjects(path)
+    outputs = [each.task.output for each in subjects if each.task]
+    assert len(set(outputs)) == len(outputs) and all(output.parent == folder for output in outputs)
+    Table("correct", subjects).write(path)
+
+
+def record(path):
+    if found := Record.read(path):
+        found.intact_outputs(path.parent)
+        assert json.loads(json.dumps(found.result(reused=True), allow_nan=False))
+
+
+def header(path):
+    assert files_of(path)[0] == path
+
+
+def claims(check):
+    def target(path):
+        with reading(path):
+            check(path)
+
+    return target
+
+
+# By file name: the target, and a valid sample.
+TARGETS = {
+    "table.csv": (points, b'title\nname;x;y;z\n"a;b";1,5;2;3\n# note\nc;4;5;-6e1\n'),
+    "elastix.txt": (points, b"point\n2\n1 2 3\n4.5 5 6\n"),
+    "slicer.fcsv": (landmarks, b"# CoordinateSystem = RAS\n# columns = id,x,y,z,label\n1,1,2,3,a,,\n"),
+    "slicer.mrk.json": (landmarks, json.dumps(MARKUPS).encode()),
+    "cohort.csv": (manifest, b'ID,Field,min_jacobian,site\na,"x,y.nii",0.1,1\n\n,sub/y.mha,,=2\n,~/y.mha,b.nii,\n'),
+    "record.json": (record, (Path(__file__).parent / "stored/batch_1/reports/fold_correct.json").read_bytes()),
+    "numbered.mhd": (header, meta(4).replace(b"LOCAL", b"slice%03d.raw 1 4 1")),
+    "listed.nhdr": (header, nrrd(4, "raw", "data file: LIST\na.raw\nb.raw")),
+    "image.nii": (claims(check_nifti_header), nifti_header(1, vox_offset=368) + b"\1\0\0\0\x10" + bytes(27)),
+    "array.npy": (claims(check_arrays), npy(1) + bytes(12)),
+    "spline.tfm": (claims(check_transforms), tfm(("BSplineTransform", "2 2 2 0 0 0"))),
+    "spline.mat": (claims(check_transforms), mat(b"BSplineTransform_double_3_3", (3, [0] * 3), (3, [1] * 3))),
+}
+
+
+def attempt(folder, name, content):
+    path = Path(folder, name)
+    path.write_bytes(content)
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        TARGETS[name][0](path)
+
+
+def search(seconds):
+    import atheris
+
+    names = list(TARGETS)
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as corpus:
+        for number, name in enumerate(names):
+            Path(corpus, name).write_bytes(bytes([number]) + TARGETS[name][1])
+        atheris.instrument_all()
+        options = [f"-max_total_time={seconds}", "-timeout=20", "-max_len=4096", "-verbosity=0", "-print_final_stats=1"]
+        atheris.Setup(
+            [sys.argv[0], corpus, *options],
+            lambda data: data and attempt(folder, names[data[0] % len(names)], data[1:]),
+        )
+        atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    search(int(sys.argv[1]))

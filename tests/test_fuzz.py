@@ -1,0 +1,60 @@
+import csv
+import io
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fuzzing import TARGETS, attempt
+from sitktopo.adapters.manifests import read_manifest
+
+TOKENS = [
+    *(bytes([each]) for each in b'\0\n\r\t ",;#/\\.%~-9[{\xff'),
+    b"\xff\xfe",
+    b"nan",
+    b"1e999",
+    b"null",
+    b"x" * 300,
+]
+EDITS = st.lists(
+    st.tuples(st.floats(0, 1), st.integers(0, 8), st.sampled_from(TOKENS) | st.binary(max_size=4)), max_size=4
+)
+CELLS = st.text("ab1 ,;|\t\"'\nö漢", min_size=1, max_size=6).map("x{}y".format)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("fuzz")
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_samples_are_valid(name, folder):
+    target, sample = TARGETS[name]
+    (folder / name).write_bytes(sample)
+    target(folder / name)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@seeded
+@given(edits=EDITS)
+def test_a_damaged_file_gives_a_sound_result_or_a_clear_error(name, folder, edits):
+    content = bytearray(TARGETS[name][1])
+    for place, length, new in edits:
+        start = int(place * len(content))
+        content[start : start + length] = new
+    attempt(folder, name, bytes(content))
+
+
+@seeded
+@given(
+    rows=st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=3),
+    separator=st.sampled_from(",;\t"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_what_the_csv_module_writes_is_read_back(folder, rows, separator, encoding, quoting):
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows([("id", "field"), *rows])
+    (folder / "written.csv").write_bytes(text.getvalue().encode(encoding))
+    assert [tuple(row.cells.values()) for row in read_manifest(folder / "written.csv", ["field"])] == rows
