@@ -52,7 +52,9 @@ def main():
         fields = write_cohort(folder)
         header("where", "one worker, seconds", "two workers", "speed-up", "rerun, seconds")
         for where, run in (("this machine", locally), ("Dask on loopback", on_dask)):
-            one, two, again = (run(fields, folder / f"{where} {workers}", workers) for workers in (1, 2, 2))
+            # In this order, a drift of the machine's speed cancels.
+            times = [run(fields, folder / f"{where} {turn}", workers) for turn, workers in enumerate((1, 2, 2, 1))]
+            one, two, again = np.mean(times[::3]), np.mean(times[1:3]), run(fields, folder / f"{where} 0", 2)
             row(where, f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}", f"{again:.1f}")
 
 

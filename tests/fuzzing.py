@@ -4,6 +4,7 @@ The tests mutate the samples briefly. `python tests/fuzzing.py SECONDS` searches
 """
 
 import contextlib
+import gzip
 import json
 import sys
 import tempfile
@@ -14,7 +15,8 @@ import numpy as np
 
 from hostile_files import mat, meta, nifti_header, npy, nrrd, tfm
 from sitktopo.adapters.claims import check_arrays, check_nifti_header
-from sitktopo.adapters.headers import files_of
+from sitktopo.adapters.compressed import check_compressed
+from sitktopo.adapters.headers import files_of, read_header
 from sitktopo.adapters.landmarks import read_landmarks
 from sitktopo.adapters.points import read_points
 from sitktopo.adapters.reading import reading
@@ -58,6 +60,10 @@ def header(path):
     assert files_of(path)[0] == path
 
 
+def compressed(path):
+    check_compressed(path, read_header(path), 12)
+
+
 def claims(check):
     def target(path):
         with reading(path):
@@ -76,6 +82,7 @@ TARGETS = {
     "record.json": (record, (Path(__file__).parent / "stored/batch_1/reports/fold_correct.json").read_bytes()),
     "numbered.mhd": (header, meta(4).replace(b"LOCAL", b"slice%03d.raw 1 4 1")),
     "listed.nhdr": (header, nrrd(4, "raw", "data file: LIST\na.raw\nb.raw")),
+    "packed.nrrd": (claims(compressed), nrrd(1, "gzip") + gzip.compress(bytes(12), mtime=0)),
     "image.nii": (claims(check_nifti_header), nifti_header(1, vox_offset=368) + b"\1\0\0\0\x10" + bytes(27)),
     "array.npy": (claims(check_arrays), npy(1) + bytes(12)),
     "spline.tfm": (claims(check_transforms), tfm(("BSplineTransform", "2 2 2 0 0 0"))),

@@ -110,6 +110,9 @@ def write_hostile_files(folder):
         "overflows.mha": meta(2**22) + bytes(100),
         "packed.mha": meta(800, packed) + b"\x78\x9c" + endless_deflate(),
         "packed_size.mha": meta(4, f"{packed}CompressedDataSize = {2**34}\n") + zlib.compress(bytes(768)),
+        "unsized.mha": meta(4, packed) + zlib.compress(bytes(768)),
+        "trailing.mha": meta(4, f"{packed}CompressedDataSize = 8000000\n") + b"\x78\x9c" + endless_deflate(),
+        "trailing.nrrd": nrrd(4, "gzip") + endless_gzip(),
         "claims.nrrd": nrrd(5000, "raw") + bytes(100),
         "packed.nrrd": nrrd(800, "gzip") + endless_gzip(),
         "from_the_end.nrrd": nrrd(4, "gzip", "byte skip: -1\n") + endless_gzip(),
@@ -131,10 +134,3 @@ def write_hostile_files(folder):
     write_h5(str(Path(folder, "grid.h5")), fixed=2000)
     write_h5(str(Path(folder, "parameters.h5")), parameters=2**34)
     return [*contents, "grid.h5", "parameters.h5"]
-
-
-def write_padded_files(folder):
-    """Whole fields of zeros, followed by gigabytes that nothing asks for."""
-    Path(folder, "padded.mha").write_bytes(meta(4, "CompressedData = True\n") + b"\x78\x9c" + endless_deflate())
-    Path(folder, "padded.nrrd").write_bytes(nrrd(4, "gzip") + endless_gzip())
-    return ["padded.mha", "padded.nrrd"]

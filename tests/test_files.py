@@ -1,3 +1,4 @@
+import gzip
 import os
 
 import nibabel
@@ -7,6 +8,7 @@ import SimpleITK as sitk
 
 import sitktopo as topo
 from fields import array_of, image_of, on_random_grid, pushed_node, zeros
+from hostile_files import meta, nrrd
 from references import as_transform
 
 
@@ -44,14 +46,34 @@ def test_truncated_file(suffix, kept, tmp_path):
         topo.ReadField(path)
 
 
-def test_damaged_compressed_file(tmp_path):
-    path = tmp_path / "warp.nii.gz"
-    sitk.WriteImage(pushed_node(), path)
-    content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 1
-    path.write_bytes(content)
-    with pytest.raises(topo.InputError, match="damaged"):
-        topo.ReadField(path)
+@pytest.mark.parametrize("suffix", [".nii.gz", ".mha", ".mhd", ".nrrd", ".nhdr"])
+def test_damaged_compressed_file(suffix, tmp_path):
+    path = tmp_path / f"warp{suffix}"
+    sitk.WriteImage(pushed_node(), path, useCompression=True)
+    assert (array_of(topo.ReadField(path)) == array_of(pushed_node())).all()
+    data = max(tmp_path.iterdir(), key=os.path.getsize)
+    whole = data.read_bytes()
+    for place in range(1000, len(whole), 3000):
+        data.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(topo.InputError, match="damaged"):
+            topo.ReadField(path)
+
+
+def test_rarer_forms_of_compression_are_read(tmp_path):
+    values = np.arange(192, dtype="<f4")
+    packed = gzip.compress(values.tobytes())
+    in_members = gzip.compress(values[:50].tobytes()) + gzip.compress(values[50:].tobytes())
+    (tmp_path / "voxels.raw.gz").write_bytes(packed)
+    forms = {
+        "members.nrrd": nrrd(4, "gzip") + in_members,
+        "skips.nrrd": nrrd(4, "gz", "line skip: 1\nbyte skip: 2\n") + b"x\n" + gzip.compress(b"ab" + values.tobytes()),
+        "crlf.nrrd": nrrd(4, "gzip").replace(b"\n", b"\r\n") + packed + b"\n",
+        "implied.mhd": meta(4).replace(b"LOCAL", b"voxels.raw"),
+        "named.mhd": meta(4, "CompressedData = True\n").replace(b"LOCAL", b"voxels.raw.gz"),
+    }
+    for name, content in forms.items():
+        (tmp_path / name).write_bytes(content)
+        assert (array_of(topo.ReadField(tmp_path / name)).ravel() == values).all()
 
 
 def test_nan_in_nifti_is_not_read_as_zero(tmp_path):

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.adapters.compressed import check_compressed
 from sitktopo.adapters.headers import LONGEST_HEADER, files_of, read_header
 from sitktopo.adapters.suffixes import META, NRRD, has_suffix
-from sitktopo.errors import InputError
 from sitktopo.machine import require_memory
 
 # Deflate can't pack more bytes than this into one.
@@ -37,18 +37,13 @@ def check_image(path: Path, slices: int = 1) -> None:
         stored = sum(each.stat().st_size for each in files_of(path)) * GREATEST_EXPANSION
     if header.integer("compresseddatasize") > stored / GREATEST_EXPANSION:
         raise EOFError("it is shorter than its header says")
-    # ITK would expand the whole stream to find its end.
-    if (
-        header.entries.get("encoding", "").lower().startswith("gz")
-        and not 0 <= header.integer("byteskip") <= LONGEST_HEADER
-    ):
-        raise InputError("Its compressed data has no stated length. Save it again, without a `byte skip`.")
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
     bits = re.search(r"(\d+)-bit", sitk.GetPixelIDValueAsString(reader.GetPixelID()))
     item_bytes = reader.GetNumberOfComponents() * (int(bits[1]) // 8 if bits else 1)
     check_voxels((*reader.GetSize(), *[slices] * (slices > 1)), item_bytes, stored, copies=1)
+    check_compressed(path, header, math.prod(reader.GetSize()) * item_bytes)
 
 
 def check_nifti_header(path: Path) -> None:

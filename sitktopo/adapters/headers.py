@@ -16,6 +16,7 @@ class Header(NamedTuple):
 
     entries: dict[str, str]
     listed: list[str]
+    length: int = 0
 
     def integer(self, key: str) -> int:
         value = re.match(r"[+-]?\d{1,30}", self.entries.get(key, ""))
@@ -39,7 +40,7 @@ def read_header(path: Path) -> Header:
                 header.listed.extend(stream.read(LONGEST_HEADER).decode(errors="surrogateescape").splitlines())
             if key == DATA_KEYS[0]:
                 break
-    return header
+        return header._replace(length=stream.tell())
 
 
 def files_of(path: Path) -> list[Path]:

@@ -81,7 +81,8 @@ def _decode(path: Path) -> str:
 
 def _records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with the number of its first line."""
-    text = re.sub(rf'" +(?=[{separator}]|$)', '"', "\n".join(lines), flags=re.MULTILINE)
+    # The csv module refuses spaces after a closing quotation mark.
+    text = re.sub(rf'(?m)(?:^|(?<=[{separator}]))( *+"(?:[^"]|"")*+") *', r"\1", "\n".join(lines))
     reader, number = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True), first
     try:
         for record in reader:

@@ -12,6 +12,7 @@ from nibabel.volumeutils import apply_read_scaling
 from numpy.typing import NDArray
 
 from sitktopo.adapters.claims import GREATEST_EXPANSION, check_nifti_header, check_voxels
+from sitktopo.adapters.compressed import BOMB
 from sitktopo.adapters.headers import LONGEST_HEADER
 from sitktopo.adapters.simple_itk import SimpleItk
 from sitktopo.adapters.suffixes import has_suffix
@@ -57,7 +58,7 @@ def voxels_of(nifti: Any) -> NDArray[Any]:
                 raise EOFError("it is shorter than its header says")
         # gzip checks its sum only at the end of the stream.
         if has_suffix(Path(stored.file_like), (".gz",)) and len(stream.read(LONGEST_HEADER)) == LONGEST_HEADER:
-            raise InputError("It expands far beyond the size that its header gives. Export it again.")
+            raise InputError(BOMB)
     voxels = raw.view(stored.dtype).reshape(stored.shape, order="F")
     return np.asarray(apply_read_scaling(voxels, stored.slope, stored.inter))
 
