@@ -4,12 +4,14 @@ The tests mutate the samples briefly. `python tests/fuzzing.py SECONDS` searches
 """
 
 import contextlib
+import gc
 import gzip
 import json
 import sys
 import tempfile
 import warnings
 from pathlib import Path
+from types import FunctionType
 
 import numpy as np
 
@@ -104,7 +106,9 @@ def search(seconds):
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as corpus:
         for number, name in enumerate(names):
             Path(corpus, name).write_bytes(bytes([number]) + TARGETS[name][1])
-        atheris.instrument_all()
+        for each in gc.get_objects():
+            if type(each) is FunctionType and str(each.__module__).startswith(("sitktopo.adapters", "sitktopo.batch")):
+                atheris.instrument_func(each)
         options = [f"-max_total_time={seconds}", "-timeout=20", "-max_len=4096", "-verbosity=0", "-print_final_stats=1"]
         atheris.Setup(
             [sys.argv[0], corpus, *options],

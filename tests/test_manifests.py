@@ -77,6 +77,7 @@ def test_a_bad_row_is_that_subjects_fault_alone():
     for subject, cause in zip(subjects, ("no field in line 2", "fls", "more cells"), strict=False):
         assert subject.task is None and cause in subject.fault
     assert subjects[3].task.convention == "voxel"
+    assert "neither a number nor a file" in subjects_of("field,min_jacobian\nx.nii,#DIV/0!\n")[0].fault
 
 
 def test_subjects_without_ids_get_names_that_differ():

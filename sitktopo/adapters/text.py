@@ -1,6 +1,7 @@
 """Text files in the encodings that people save them in."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from sitktopo.errors import InputError
@@ -36,6 +37,6 @@ def encoding_of(content: bytes) -> str:
 def number_in(cell: str) -> float:
     """With either decimal mark. NaN if the cell holds no number."""
     try:
-        return float(cell.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+        return float(unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").replace(",", "."))
     except ValueError:
         return float("nan")

@@ -43,6 +43,8 @@ class Order:
         except (TopologyError, MemoryError) as error:
             message, status = failure_of(error)
             return Result.failed(message.replace(str(self._scratch), str(self.folder)), status)
+        except UnicodeEncodeError as error:
+            return Result.failed(f"This locale can't spell {error.object}. Set LC_ALL to a UTF-8 one.", BAD_INPUT)
         except OSError as error:
             return Result.failed(f"Can't use {error.filename or self.folder}: {error.strerror}.", BAD_INPUT)
 

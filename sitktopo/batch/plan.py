@@ -93,6 +93,8 @@ class Plan:
             try:
                 if row.fault or (absent := [each for each in self._kind.arguments if each not in inputs]):
                     raise InputError(row.fault or f"There is no {absent[0]} in {row.place}.")
+                if unknown := [each for each in BOUNDS if each in inputs and not os.path.exists(inputs[each])]:
+                    raise InputError(f"The {unknown[0]} in {row.place} is neither a number nor a file.")
                 subjects.append(Subject(name, inputs, noted, namesake, task=self._task(name, given)))
             except InputError as error:
                 subjects.append(Subject(name, inputs, noted, namesake, fault=str(error)))
