@@ -32,6 +32,7 @@ def _run(command: str, sources: tuple[Path, ...], scheduler: str | None, **optio
         if row["status"] == "failed" or not (quiet or sys.stderr.isatty()):
             status = row["status"] + " (done earlier)" * row["reused"]
             bar.write(f"[{done}/{total}] {row['id']}: {status}. {row['message']}".strip(), sys.stderr)
+            sys.stderr.flush()
 
     with bar:
         report = RunBatch(command, sources, client=scheduler, progress=show, **options)
