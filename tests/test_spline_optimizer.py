@@ -146,7 +146,8 @@ def test_simpleitk_refines_the_mesh_masks_and_leaves_the_callers_spline():
     optimizer = topo.BSplineTopologyConstrainedOptimizer().SetMeshScaleFactors([1, 2]).SetMinimumJacobian(0.7)
     result = optimizer.Execute(method, FIXED, MOVING, start)
     assert result.GetTransformDomainMeshSize() == (8, 8) and not any(start.GetParameters())
-    assert sampled_jacobians(result).min() > 0.7 and optimizer.GetValue() < -0.95
+    assert sampled_jacobians(result).min() > 0.7 and optimizer.GetValue() < -0.96
+    assert optimizer.GetReport().jacobian_range == topo.CertifyTopology(result, 0.7).jacobian_range
 
 
 def test_itk_splines_are_registered_and_corrected_in_kind(rng):

@@ -32,6 +32,8 @@ from sitktopo.workers import Workers
 
 # The fall of the metric is judged over this many steps.
 WINDOW = 5
+# How often a projected step that lowered the metric may be doubled.
+DOUBLINGS = 3
 
 
 class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationReport]):
@@ -44,7 +46,7 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
     NumberOfIterations: on each level.
 
     With SimpleITK, `Execute(method, fixed, moving[, bspline])` alternates the method's own optimizer with
-    projections, at most NumberOfProjections of them. Only what comes out of a projection is certified.
+    projections, for at most NumberOfProjections rounds. Only what comes out of a projection is certified.
     MeshScaleFactors: in place of those of `SetInitialTransformAsBSpline`, which SimpleITK doesn't reveal.
 
     ConvergenceTolerance: stop once the metric falls by less than this share of its whole fall so far.
@@ -158,18 +160,20 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
         values, count = [method.evaluate(method.start)], self.GetNumberOfProjections()
         best = method.run(method.start, self.GetMeshScaleFactors() or ())
         report = self._project(best, workers)
+        is_held = not report.before.certified
         while True:
             self._value = method.evaluate(best)
             values.append(self._value)
             self._on_iteration(len(values) / (count + 1))
             if self._stop_reason == "stopped" or len(values) > count:
                 break
-            finished = report.before.certified or self._has_converged(values, 1)
+            finished = not is_held or self._has_converged(values, 1)
             found = None if finished else self._search_line(method, best, workers)
             if found is None:
                 self._stop_reason = "converged"
                 break
-            best, report = found
+            is_held = not found[1].before.certified
+            best, report = self._go_further(method, best, *found, workers) if is_held else found
         return as_transform(SimpleItk(), best), report
 
     def _search_line(
@@ -178,12 +182,24 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
         """Run the method again, and take the first projection on the way back from there that lowers the metric."""
         goal = method.run(start)
         for share in (1, 0.5, 0.2):
-            trial = goal.copy()
-            trial.nodes.vectors[...] += (1 - share) * (start.nodes.vectors - goal.nodes.vectors)
+            trial = _along(start, goal, share)
             report = self._project(trial, workers)
             if method.evaluate(trial) < self._value:
                 return trial, report
         return None
+
+    def _go_further(
+        self, method: SimpleItkMethod, start: Spline, best: Spline, report: CorrectionReport, workers: Workers
+    ) -> tuple[Spline, CorrectionReport]:
+        """Against a bound, a projection undoes most of a run. Doubling what is left is cheaper than another run."""
+        value = method.evaluate(best)
+        for _ in range(DOUBLINGS):
+            trial = _along(start, best, 2)
+            trial_report = self._project(trial, workers)
+            if not (trial_value := method.evaluate(trial)) < value:
+                break
+            best, report, value = trial, trial_report, trial_value
+        return best, report
 
     def _refuse_bad_start(self, spline: Spline, workers: Workers) -> Bounds:
         limits = self._limits()
@@ -197,3 +213,9 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
     def _has_converged(self, values: list[float], window: int) -> bool:
         recent = values[-1 - window] - values[-1] if len(values) > window else math.inf
         return recent < self.GetConvergenceTolerance() * (values[0] - values[-1])
+
+
+def _along(start: Spline, goal: Spline, share: float) -> Spline:
+    moved = goal.copy()
+    moved.nodes.vectors[...] += (1 - share) * (start.nodes.vectors - goal.nodes.vectors)
+    return moved
