@@ -24,7 +24,8 @@ from splines import random_spline
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SBATCH = '#!/bin/sh\nsetsid bash "$1" >/dev/null 2>&1 &\necho "Submitted batch job $!"\n'
+# Like the real one it reads the script before it returns, since dask-jobqueue then deletes the file.
+SBATCH = '#!/bin/sh\njob=$(cat "$1")\nsetsid bash -c "$job" >/dev/null 2>&1 &\necho "Submitted batch job $!"\n'
 SCANCEL = '#!/bin/sh\nkill -9 "-$1"\n'
 
 
