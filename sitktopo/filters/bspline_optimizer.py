@@ -1,7 +1,7 @@
 """A constrained optimizer for the B-spline of a registration that is already set up in itk or SimpleITK."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import SimpleITK as sitk
 
@@ -34,6 +34,18 @@ from sitktopo.workers import Workers
 WINDOW = 5
 # How often a projected step that lowered the metric may be doubled.
 DOUBLINGS = 3
+
+
+class _Projection(NamedTuple):
+    """A certified spline, with its own report and its metric."""
+
+    spline: Spline
+    report: CorrectionReport
+    value: float
+
+    @property
+    def was_corrected(self) -> bool:
+        return not self.report.before.certified
 
 
 class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationReport]):
@@ -158,11 +170,10 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
     def _alternate(self, method: SimpleItkMethod, workers: Workers) -> tuple[sitk.Transform, CorrectionReport]:
         self._refuse_bad_start(method.start, workers)
         values, count = [method.evaluate(method.start)], self.GetNumberOfProjections()
-        best = method.run(method.start, self.GetMeshScaleFactors() or ())
-        report = self._project(best, workers)
-        is_held = not report.before.certified
+        best = self._judge(method, method.run(method.start, self.GetMeshScaleFactors() or ()), workers)
+        is_held = best.was_corrected
         while True:
-            self._value = method.evaluate(best)
+            self._value = best.value
             values.append(self._value)
             self._on_iteration(len(values) / (count + 1))
             if self._stop_reason == "stopped" or len(values) > count:
@@ -172,34 +183,31 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
             if found is None:
                 self._stop_reason = "converged"
                 break
-            is_held = not found[1].before.certified
-            best, report = self._go_further(method, best, *found, workers) if is_held else found
-        return as_transform(SimpleItk(), best), report
+            is_held = found.was_corrected
+            best = self._go_further(method, best.spline, found, workers) if is_held else found
+        return as_transform(SimpleItk(), best.spline), best.report
 
-    def _search_line(
-        self, method: SimpleItkMethod, start: Spline, workers: Workers
-    ) -> tuple[Spline, CorrectionReport] | None:
+    def _search_line(self, method: SimpleItkMethod, start: _Projection, workers: Workers) -> _Projection | None:
         """Run the method again, and take the first projection on the way back from there that lowers the metric."""
-        goal = method.run(start)
+        goal = method.run(start.spline)
         for share in (1, 0.5, 0.2):
-            trial = _along(start, goal, share)
-            report = self._project(trial, workers)
-            if method.evaluate(trial) < self._value:
-                return trial, report
+            trial = self._judge(method, _along(start.spline, goal, share), workers)
+            if trial.value < start.value:
+                return trial
         return None
 
-    def _go_further(
-        self, method: SimpleItkMethod, start: Spline, best: Spline, report: CorrectionReport, workers: Workers
-    ) -> tuple[Spline, CorrectionReport]:
+    def _go_further(self, method: SimpleItkMethod, start: Spline, best: _Projection, workers: Workers) -> _Projection:
         """Against a bound, a projection undoes most of a run. Doubling what is left is cheaper than another run."""
-        value = method.evaluate(best)
         for _ in range(DOUBLINGS):
-            trial = _along(start, best, 2)
-            trial_report = self._project(trial, workers)
-            if not (trial_value := method.evaluate(trial)) < value:
+            trial = self._judge(method, _along(start, best.spline, 2), workers)
+            if not trial.value < best.value:
                 break
-            best, report, value = trial, trial_report, trial_value
-        return best, report
+            best = trial
+        return best
+
+    def _judge(self, method: SimpleItkMethod, spline: Spline, workers: Workers) -> _Projection:
+        report = self._project(spline, workers)
+        return _Projection(spline, report, method.evaluate(spline))
 
     def _refuse_bad_start(self, spline: Spline, workers: Workers) -> Bounds:
         limits = self._limits()
