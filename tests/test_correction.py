@@ -17,6 +17,7 @@ from fields import (
     zeros,
 )
 from references import grid_matrix, lattice_jacobian_function, sampled_range
+from sitktopo.correction import nearest
 from sitktopo.correction.least_change import LeastChange
 
 
@@ -155,6 +156,24 @@ def test_fallback_ends_certified_near_the_fields_own_rotation(rounds_allowed, rn
     turn = centred((12, 12, 12)) * [-2, -2, 0]
     vectors, _ = corrected(image_of(turn + rng.normal(0, 3, turn.shape)), 0.99, 1.01)
     assert np.sqrt(((vectors - turn) ** 2).mean()) < 1
+
+
+@pytest.mark.parametrize(("limit", "solves_both_again"), [(nearest.PULL_BACK_LIMIT, True), (0, False)])
+def test_large_correction_pulls_back_only_what_was_smoothed(limit, solves_both_again, monkeypatch):
+    """Of two folds far apart, the first solve is kept from the right one, as if it were stuck."""
+    run, columns, width = LeastChange.run, [], 64
+
+    def first_skips_right_half(self, cells, schedule, on_round):
+        columns.append(cells % width)
+        return run(self, cells[cells % width < width / 2] if len(columns) == 1 else cells, schedule, on_round)
+
+    vectors = np.zeros((24, width, 2))
+    vectors[12, [10, 50], 0] = 1.6
+    unhindered = corrected(image_of(vectors))[1].total_change
+    monkeypatch.setattr(LeastChange, "run", first_skips_right_half)
+    monkeypatch.setattr(nearest, "PULL_BACK_LIMIT", limit)
+    assert corrected(image_of(vectors))[1].total_change < 1.05 * unhindered
+    assert (np.concatenate(columns[1:]).min() < width / 2) == solves_both_again
 
 
 def test_uniform_shrinkage_is_rescaled(rng):

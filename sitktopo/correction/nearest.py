@@ -19,6 +19,8 @@ from sitktopo.workers import Workers
 
 # From a start that is nearly certified, a stiff penalty keeps the cells from tangling again.
 FROM_UNTANGLED = Schedule(penalty=30.0, penalty_limit=1000.0, margin=0.01, rounds=200, stall=40)
+# Pulling back more nodes than this would make one stuck cell cost minutes.
+PULL_BACK_LIMIT = 1_000_000
 
 
 def correct(
@@ -92,7 +94,11 @@ class _Correction:
             certificate = self._solve(self.original, self.first_failing, Schedule())
         if certificate.report.certified:
             return certificate
-        return self._pull_back(self._untangle(certificate))
+        stuck = self.field.vectors.copy()
+        certificate = self._untangle(certificate)
+        smoothed = (self.field.vectors != stuck).any(axis=-1)
+        del stuck
+        return self._pull_back(certificate, smoothed)
 
     def _scale_is_wrong(self) -> bool:
         """Whether the field as a whole is too small or large, which local moves would be slow to mend."""
@@ -122,13 +128,16 @@ class _Correction:
             raise self._failure(fewest)
         return certificate
 
-    def _pull_back(self, certificate: Certificate) -> Certificate:
+    def _pull_back(self, certificate: Certificate, smoothed: NDArray[np.bool_]) -> Certificate:
         """Go back toward the input, keeping each step that ends certified and nearer."""
         share = 1.0
         for _ in range(6):
             kept, distance = self.field.vectors.copy(), measure_change(self.field, self.original, self.workers)[2]
             moved = (kept != self.original.vectors).any(axis=-1) & ~self.field.undefined_nodes()
-            target = self.original.copy()
+            if np.count_nonzero(moved) > PULL_BACK_LIMIT:
+                moved &= smoothed
+            target = self.field.copy()
+            target.vectors[moved] = self.original.vectors[moved]
             target.vectors[moved] += (1 - share) * (kept[moved] - target.vectors[moved])
             cells = self.field.cells_where(
                 self.field.over_corners(moved, np.logical_or)
