@@ -11,7 +11,7 @@ from sitktopo.batch.local import run_locally
 from sitktopo.batch.names import file_stem
 from sitktopo.batch.plan import SUMMARY, Plan
 from sitktopo.batch.summary import BatchReport, Result, Table
-from sitktopo.errors import BAD_INPUT, InputError, warn
+from sitktopo.errors import BAD_INPUT, DOUBTED, InputError, warn
 from sitktopo.filters.common.parameters import optional, whole_number
 from sitktopo.io.signals import held_signals, tidy_termination
 from sitktopo.io.staging import write_whole
@@ -31,6 +31,7 @@ def RunBatch(
     save: Iterable[str] = (),
     format: str | None = None,
     redo: bool = False,
+    strict: bool = False,
     progress: Callable[[dict[str, Any], int, int], object] | None = None,
     **options: Any,
 ) -> BatchReport:
@@ -46,6 +47,7 @@ def RunBatch(
         save: Further outputs, named as the command's options, such as "warped" or "plot". By default there are none.
         format: The extension of the fields written. By default a corrected file keeps its own.
         redo: Whether to run the subjects that are done as well. The default is False.
+        strict: Whether a registration that is in doubt gives the exit status 3. The default is False.
         progress: A function that is given each finished row, the number finished and the total.
         **options: The command's own options, as in `min_jacobian=0.1`.
 
@@ -95,7 +97,10 @@ def RunBatch(
                     with suppress(InputError):
                         _write_summary(table, folder)
                     written = time.monotonic()
-    return BatchReport(command, folder / SUMMARY, table.rows(), max(each.exit_status for each in table.results))
+    # A failure matters more than a doubt, though its number is lower.
+    status = max(each.exit_status for each in table.results)
+    doubted = strict and any(each.figures.get("doubts") for each in table.results)
+    return BatchReport(command, folder / SUMMARY, table.rows(), status or DOUBTED * doubted)
 
 
 def _make(folder: Path) -> None:

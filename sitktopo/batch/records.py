@@ -64,8 +64,8 @@ class Record:
             all(isinstance(part, dict) for part in (self.settings, self.inputs, self.outputs, self.report))
             and all(_holds_texts(each, "path", "sha256") for each in self.inputs.values())
             and all(name == Path(name).name and name.isprintable() for name in self.outputs)
-            and isinstance(self.warnings, list)
-            and all(isinstance(message, str) for message in self.warnings)
+            and _are_texts(self.warnings)
+            and _are_texts(self.report.get("doubts", []))
             and _holds_texts(self.report, "verdict")
         )
 
@@ -85,6 +85,10 @@ def checksum(paths: list[Path]) -> str:
 
 def _sums(inputs: dict[str, dict[str, str]]) -> dict[str, str]:
     return {role: each["sha256"] for role, each in inputs.items()}
+
+
+def _are_texts(content: Any) -> bool:
+    return isinstance(content, list) and all(isinstance(each, str) for each in content)
 
 
 def _holds_texts(content: Any, *keys: str) -> bool:

@@ -28,7 +28,7 @@ _PROOF = ("least_jacobian", "greatest_jacobian", "violating_cells", "undefined_c
 COLUMNS = {
     "check": (*_PROOF, "sd_log_jacobian", "non_diffeomorphic_volume", "seconds"),
     "correct": (*_PROOF, "violating_cells_before", "nodes_moved", "max_change", "rms_change", "seconds"),
-    "register": (*_PROOF, "metric_value", "iterations", "stop_reason", "seconds"),
+    "register": (*_PROOF, "metric_value", "iterations", "stop_reason", "seconds", "doubts"),
 }
 
 
@@ -82,6 +82,8 @@ class BatchReport:
             *counts.items(),
             ("done earlier", sum(row["reused"] for row in self.rows)),
         ]
+        if doubted := sum(bool(row.get("doubts")) for row in self.rows):
+            lines.append(("in doubt", doubted))
         return "\n".join(f"{name:<19}{value}" for name, value in (*lines, ("summary", self.summary)))
 
 
@@ -95,6 +97,8 @@ def figures_of(report: Mapping[str, Any]) -> dict[str, Any]:
         except (LookupError, TypeError):
             continue
         figures[name] = value
+    if "doubts" in report:
+        figures["doubts"] = " ".join(report["doubts"])
     return figures
 
 

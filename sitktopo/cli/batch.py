@@ -54,6 +54,8 @@ def _for_cohorts(single: click.Command) -> click.Command:
     ]
     if kind.product:
         own.append(click.Option(["--format"], metavar="EXTENSION", help="Of the fields written, such as .nrrd."))
+    if any(each.name == "strict" for each in single.params):
+        own.append(click.Option(["--strict"], is_flag=True, help="Exit with 3 if any alignment is in doubt."))
     if len(kind.arguments) > 1:
         own += [click.Option([f"--{each}"], type=FILE, help=f"One {each} image for all.") for each in kind.arguments]
     shared = [

@@ -88,7 +88,7 @@ def register(
         fixed: A volume node, under linear transforms at most.
         moving: The same for the moving side.
         method: As for `Register`. The default is "fluid".
-        metric: As for `Register`. The default is the method's own.
+        metric: As for `Register`. By default it is chosen from the volumes.
         affine: Whether an affine stage comes first. By default it does.
         minimum_jacobian: J must stay above this. The default is 0.01.
         maximum_jacobian: J must stay below this. By default there is no limit.

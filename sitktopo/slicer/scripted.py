@@ -14,6 +14,8 @@ from sitktopo.io.staging import write_whole
 
 # Slicer passes a bound of 0 for none, since its number boxes hold no infinity.
 NO_MAXIMUM = 0.0
+# Nor can its menus be left blank.
+NO_METRIC = "automatic"
 
 
 def run(command: str, arguments: list[str]) -> int:
@@ -23,6 +25,8 @@ def run(command: str, arguments: list[str]) -> int:
     arguments = [each.replace("_", "-") if each.startswith("--") else each for each in arguments]
     if maximum and float(maximum) != NO_MAXIMUM:
         arguments[:0] = ["--max-jacobian", maximum]
+    if (metric := _take(arguments, "--metric")) not in (None, NO_METRIC):
+        arguments[:0] = ["--metric", str(metric)]
     if command != "check":
         arguments.insert(-1, "-o")
     tags, printed = sys.stdout, io.StringIO()
@@ -44,10 +48,11 @@ def run(command: str, arguments: list[str]) -> int:
     if not printed.getvalue():
         return status
     report = json.loads(printed.getvalue())
-    values = report["verdict"], report["violating_cells"], *report["jacobian_range"]
-    lines = [
-        f"{name} = {value}\n" for name, value in zip(("verdict", "violating", "least", "greatest"), values, strict=True)
-    ]
+    least, greatest = report["jacobian_range"]
+    shown = {"verdict": report["verdict"], "violating": report["violating_cells"], "least": least, "greatest": greatest}
+    if command == "register":
+        shown |= {"compared": report["metric"], "doubts": " ".join(report["doubts"]) or "none"}
+    lines = [f"{name} = {value}\n" for name, value in shown.items()]
     print(*lines, sep="", end="")
     if results:
         try:

@@ -15,6 +15,7 @@ from click.testing import CliRunner
 import sitktopo as topo
 from cohorts import at_work, column, corrected_files, is_gone, records, summary_of, wait_for, write_fields
 from fields import array_of, image_of, zeros
+from scans import known_pair
 from sitktopo.batch import driver
 from sitktopo.batch.local import share_cores
 from sitktopo.batch.plan import KINDS
@@ -199,3 +200,16 @@ def test_a_stopped_driver_leaves_no_process_and_resumes(sent, status):
     report = topo.RunBatch("correct", fields, "out")
     assert report.certified and 2 <= sum(column(report.rows, "reused")) == done < 8
     assert kept.items() <= corrected_files("out").items() and not at_work("out")
+
+
+def test_doubts_are_in_the_summary_and_fail_a_strict_batch(in_process, rng):
+    fixed, moving, _ = known_pair((64, 64))
+    for name, image in (("fixed", fixed), ("good", moving), ("noise", sitk.GetImageFromArray(rng.random((64, 64))))):
+        sitk.WriteImage(image, f"{name}.mha")
+    line = "batch register --fixed fixed.mha -o out good.mha"
+    assert run(f"{line} --strict").exit_code == 0 and run(f"{line} noise.mha").exit_code == 0
+    result = run(f"{line} noise.mha --strict")
+    good, noise = summary_of("out")
+    assert result.exit_code == 3 and "in doubt" in result.stdout
+    assert not good["doubts"] and "unrelated" in noise["doubts"] and noise["reused"] == "true"
+    assert run(f"{line} noise.mha absent.mha --strict").exit_code == 2

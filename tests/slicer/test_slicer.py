@@ -197,3 +197,13 @@ def test_the_scripted_modules(scene, tmp_path):
         assert f"verdict = {verdict}" in (tmp_path / "results.txt").read_text()
         assert on_nodes.check(loaded(scene, None, files[-1])).verdict == verdict
     assert run_module("Check", "absent.h5").returncode == 2
+
+
+def test_the_registration_module_chooses_its_metric_and_shows_doubts(tmp_path, rng):
+    fixed, moving, _ = known_pair((30, 30, 30))
+    sitk.WriteImage(fixed, "fixed.nrrd")
+    noise = sitk.GetImageFromArray(rng.random((30, 30, 30)))
+    for image, expected in ((100 - moving, "compared = mind\ndoubts = none"), (noise, "doubts = The scans match")):
+        sitk.WriteImage(image, "moving.nrrd")
+        assert run_module("Register", "fixed.nrrd", "moving.nrrd", "out.h5").returncode == 0
+        assert expected in (tmp_path / "results.txt").read_text()

@@ -42,9 +42,10 @@
     <string-enumeration>
       <name>metric</name>
       <label>Metric</label>
-      <description>Use mind across contrasts.</description>
+      <description>Automatic chooses it from the volumes.</description>
       <longflag>metric</longflag>
-      <default>lncc</default>
+      <default>automatic</default>
+      <element>automatic</element>
       <element>lncc</element>
       <element>ssd</element>
       <element>ncc</element>
@@ -74,6 +75,18 @@
       <name>verdict</name>
       <label>Verdict</label>
       <description>Certified, violated or undecided.</description>
+      <channel>output</channel>
+    </string>
+    <string>
+      <name>doubts</name>
+      <label>Doubts</label>
+      <description>Reasons to distrust the alignment, of which the certificate says nothing.</description>
+      <channel>output</channel>
+    </string>
+    <string>
+      <name>compared</name>
+      <label>Metric used</label>
+      <description>The one that was named or chosen.</description>
       <channel>output</channel>
     </string>
     <integer>
