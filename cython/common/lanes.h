@@ -72,6 +72,23 @@ static inline floats gather_at(const float *p, ints index) {
 #endif
 }
 
+/* Returns p[index], and stores p[index + step] in `next`. The step is 0 or 1. */
+static inline floats gather_pair(const float *p, ints index, int step, floats *next) {
+#if defined(X86) && defined(__AVX2__) && !defined(__AVX512F__)
+    /* Eight loads of two floats are quicker than two gathers. */
+    if (step) {
+#define TWO_PAIRS(a, b) \
+    _mm_loadh_pi(_mm_castsi128_ps(_mm_loadu_si64(p + index[a])), (const __m64 *)(p + index[b]))
+        __m256 even = _mm256_set_m128(TWO_PAIRS(4, 5), TWO_PAIRS(0, 1));
+        __m256 odd = _mm256_set_m128(TWO_PAIRS(6, 7), TWO_PAIRS(2, 3));
+        *next = _mm256_shuffle_ps(even, odd, 0xdd);
+        return _mm256_shuffle_ps(even, odd, 0x88);
+    }
+#endif
+    *next = gather_at(p + step, index);
+    return gather_at(p, index);
+}
+
 static inline floats gather_s(const float *p, const int *index) {
     ints lanes;
     memcpy(&lanes, index, sizeof lanes);

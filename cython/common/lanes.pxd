@@ -29,6 +29,7 @@ cdef extern from "lanes.h" nogil:
     ints truncate_s(floats)
     floats float_of(ints)
     floats gather_at(const float*, ints)
+    floats gather_pair(const float* p, ints index, int step, floats* next)
 
     doubles splat_d(double)
     doubles min_d(doubles, doubles)

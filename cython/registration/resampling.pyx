@@ -2,7 +2,7 @@
 
 from libc.limits cimport INT_MAX
 
-from lanes cimport float_of, floats, gather_at, ints, max_s, min_s, positive_s, splat_i, splat_s, truncate_s
+from lanes cimport float_of, floats, gather_pair, ints, max_s, min_s, positive_s, splat_i, splat_s, truncate_s
 from rows cimport Cursor, advance, columns, load, store, walk
 
 cdef struct Source:
@@ -52,9 +52,10 @@ cdef inline void look_up(const Source* s, const Cursor* at, floats* move, Lookup
 
 
 cdef inline floats in_plane(const float* plane, const Source* s, Lookup* found, floats* slopes) noexcept nogil:
-    cdef floats near = gather_at(plane, found.node), far = gather_at(plane + s.strides[1], found.node)
-    cdef floats near_slope = gather_at(plane + s.strides[0], found.node) - near
-    cdef floats far_slope = gather_at(plane + s.strides[1] + s.strides[0], found.node) - far
+    cdef floats near_slope, far_slope
+    cdef floats near = gather_pair(plane, found.node, s.strides[0], &near_slope)
+    cdef floats far = gather_pair(plane + s.strides[1], found.node, s.strides[0], &far_slope)
+    near_slope, far_slope = near_slope - near, far_slope - far
     near, far = near + found.shares[0] * near_slope, far + found.shares[0] * far_slope
     slopes[0], slopes[1] = near_slope + found.shares[1] * (far_slope - near_slope), far - near
     return near + found.shares[1] * slopes[1]

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         normal_equations,
         resampling,
         rim,
+        search,
         self_similarity,
         similarity,
         spline_descent,
@@ -59,6 +60,7 @@ else:
     normal_equations = _load("normal_equations")
     resampling = _load("resampling")
     rim = _load("rim")
+    search = _load("search")
     self_similarity = _load("self_similarity")
     similarity = _load("similarity")
     spline_descent = _load("spline_descent")
@@ -80,6 +82,7 @@ __all__ = [
     "normal_equations",
     "resampling",
     "rim",
+    "search",
     "self_similarity",
     "similarity",
     "spline_descent",

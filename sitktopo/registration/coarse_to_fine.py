@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from sitktopo.registration import operators
 from sitktopo.registration.domain import ImageDomain, Volume
+from sitktopo.registration.findings import Start
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.pyramid import level_domain, level_spacings
 
@@ -59,23 +60,27 @@ def coarse_to_fine(
     tolerance: float,
     run: Run,
     part: tuple[float, float] = (0, 1),
+    start: Start | None = None,
 ) -> Volume:
     """The displacement on the fixed domain.
 
-    `iterations` ends with the finest level's; a small image has fewer levels. Progress runs over `part`.
+    `iterations` ends with the finest level's; a small image has fewer levels. Progress runs over `part`. The levels
+    that are too coarse to hold the `start` are left out.
     """
     full = problem.fixed.domain
     spacings = level_spacings(full, len(iterations))
+    if start:
+        spacings = [s for s in spacings if s <= 1.5 * start.domain.finest]
     counts = iterations[-len(spacings) :]
     costs = [level_domain(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)]
     domain = level_domain(full, spacings[0])
-    displacement = domain.zeros(3)
+    domain, displacement = (start.domain, start.displacement.copy()) if start else (domain, domain.zeros(3))
     for number, (spacing, count) in enumerate(zip(spacings, counts, strict=True)):
         if run.stop_requested:
             break
         if number:
             displacement = run.between_levels(domain, displacement)
-        level = Level(problem.shrunk(spacing))
+        level = Level(problem.shrunk(spacing), spacing)
         displacement, domain = (
             operators.transfer(problem.workers, displacement, domain, level.domain),
             level.domain,

@@ -10,9 +10,10 @@ from sitktopo import kernels
 from sitktopo.core.workers import Workers, over_rows
 from sitktopo.registration import operators
 from sitktopo.registration.domain import ImageDomain, Matrix, Scan, Volume
+from sitktopo.registration.findings import NO_FINDINGS, Findings
 from sitktopo.registration.metrics.base import TINY, Metric
 from sitktopo.registration.metrics.ssd import SquaredDifferences
-from sitktopo.registration.pyramid import shrink, spacing_within
+from sitktopo.registration.pyramid import level_domain, shrink, spacing_within
 
 # The moving scan is described this many voxels beyond the fixed one's box, since points can move there.
 MARGIN = 4
@@ -30,28 +31,32 @@ class Problem:
     metric: type[Metric]
     weights: tuple[float, ...]
     workers: Workers
+    findings: Findings = NO_FINDINGS
 
-    def shrunk(self, spacing: float) -> Self:
-        """One level of the pyramid, with the channels that the metric compares."""
+    def shrunk(self, spacing: float, detail: float = 2) -> Self:
+        """One level of the pyramid, with the channels that the metric compares.
+
+        Descriptors are made of images with `detail` times the resolution, and averaged. That keeps the differences of
+        contrast out of the coarse levels.
+        """
+        domain = self.fixed.domain
         if not self.metric.described:
-            return self._shrunk(spacing)
-        # Describing finer images and then averaging keeps the differences of contrast out of the coarse levels.
-        finest = spacing_within(self.fixed.domain, MOST_DESCRIBED)
-        return self._shrunk(max(spacing / 2, finest)).described()._shrunk(max(spacing, finest))
+            return self._shrunk(domain, spacing)
+        finest = spacing_within(domain, MOST_DESCRIBED)
+        return self._shrunk(domain, max(spacing / detail, finest)).described()._shrunk(domain, max(spacing, finest))
 
-    def _shrunk(self, spacing: float) -> Self:
-        scale = abs(np.linalg.det(self.affine[:3, :3])) ** (1 / self.fixed.domain.dimension)
-        fixed, moving = (
-            shrink(self.workers, self.fixed, spacing),
-            shrink(self.workers, self.moving, spacing * scale),
+    def _shrunk(self, full: ImageDomain, spacing: float) -> Self:
+        scale = abs(np.linalg.det(self.affine[:3, :3])) ** (1 / full.dimension)
+        return replace(
+            self,
+            fixed=shrink(self.workers, self.fixed, level_domain(full, spacing)),
+            moving=shrink(self.workers, self.moving, level_domain(self.moving.domain, spacing * scale)),
         )
-        return replace(self, fixed=fixed, moving=moving)
 
     def described(self) -> Self:
         """With the metric's descriptors as the channels. They have directions, so both follow the fixed axes."""
         box = self.fixed.domain.padded(MARGIN)
-        turned = replace(self, fixed=Scan(box, self.fixed.channels)).warp(None)
-        turned = replace(turned, domain=replace(box, to_physical=self.affine @ box.to_physical))
+        turned = replace(self.warped_onto(box), domain=replace(box, to_physical=self.affine @ box.to_physical))
 
         def describe(scan: Scan, axes: ImageDomain) -> Scan:
             parts = [self.metric.describe(self.workers, axes, channel) for channel in scan.channels]
@@ -71,6 +76,10 @@ class Problem:
         if self.moving.mask is not None:
             out[-1] *= operators.sample(self.workers, self.moving.mask[None], matrix, domain.zeros(1), displacement)[0]
         return Scan(domain, out[:-1], out[-1])
+
+    def warped_onto(self, domain: ImageDomain) -> Scan:
+        """The moving scan on another domain of the fixed space, by the affine map alone."""
+        return replace(self, fixed=Scan(domain, self.fixed.channels)).warp(None)
 
     def overlap(self, warped: Scan) -> Volume:
         """How much each voxel counts. It overwrites the warped scan's mask."""
@@ -110,7 +119,9 @@ class Force(NamedTuple):
 
 
 class Level:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, spacing: float = 0.0) -> None:
+        """`spacing` is the one that the problem was shrunk to."""
+        self.spacing = spacing
         self.problem, self.domain, self.workers = problem, problem.fixed.domain, problem.workers
         self.metrics = [problem.metric(self.workers, self.domain, channel) for channel in problem.fixed.channels]
         self.warped = self.domain.zeros(len(self.metrics) + 1)

@@ -36,6 +36,12 @@ def compose(workers: Workers, outer: Volume, inner: Volume, out: Volume) -> Volu
     return out
 
 
+def add(workers: Workers, first: Volume, second: Volume, out: Volume) -> Volume:
+    flat = [each.reshape(-1) for each in (first, second, out)]
+    workers.map(lambda part: np.add(*(each[part] for each in flat)), pieces(out.size, 1))
+    return out
+
+
 def transfer(workers: Workers, displacement: Volume, source: ImageDomain, target: ImageDomain) -> Volume:
     """A displacement on another level of the same box."""
     if source.shape == target.shape:

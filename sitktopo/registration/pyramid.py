@@ -34,14 +34,17 @@ def spacing_within(domain: ImageDomain, most_voxels: int) -> float:
     return spacing
 
 
-def shrink(workers: Workers, scan: Scan, spacing: float) -> Scan:
-    domain = level_domain(scan.domain, spacing)
+def shrink(workers: Workers, scan: Scan, domain: ImageDomain) -> Scan:
+    """Onto other voxels of the same box."""
     if domain.shape == scan.domain.shape:
         return scan
-    taps = operators.gaussian(0.45 * np.sqrt((scan.domain.size / domain.size) ** 2 - 1))
+    taps = operators.gaussian(0.45 * np.sqrt(np.maximum((scan.domain.size / domain.size) ** 2 - 1, 0)))
 
     def shrunk(volumes: Volume) -> Volume:
-        smooth = operators.convolve(workers, volumes, taps, np.empty_like(volumes))
-        return operators.sample(workers, smooth, domain.indices_in(scan.domain), domain.zeros(len(volumes)))
+        smooth, out = scan.domain.zeros(1), domain.zeros(len(volumes))
+        for volume, target in zip(volumes, out, strict=True):
+            operators.convolve(workers, [volume], taps, smooth)
+            operators.sample(workers, smooth, domain.indices_in(scan.domain), target[None])
+        return out
 
     return Scan(domain, shrunk(scan.channels), None if scan.mask is None else shrunk(scan.mask[None])[0])

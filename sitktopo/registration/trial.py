@@ -7,15 +7,25 @@ from functools import cached_property
 from sitktopo.registration import evidence, operators
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.domain import Matrix, Volume
-from sitktopo.registration.level import Problem
+from sitktopo.registration.findings import Findings, Start
+from sitktopo.registration.level import Level, Problem
+from sitktopo.registration.metrics.base import TINY
 from sitktopo.registration.metrics.mind import SelfSimilarity
-from sitktopo.registration.solvers.fluid import Fluid
+from sitktopo.registration.pyramid import spacing_within
+from sitktopo.registration.search import Search
+from sitktopo.registration.solvers.fluid import GUIDE_DETAIL, Fluid
 
 SOLVER = Fluid(iterations=(25, 20, 6))
+# The most voxels, by dimension, of the copy that is searched, and of the one on which `mind` judges `lncc`.
+SEARCHED, REFEREED = {2: 5_000, 3: 60_000}, {2: 80_000, 3: 500_000}
 # To replace the affine stage's first map, another must leave at most this share of its mismatch.
 TURN_SHARE, HEADER_SHARE = 0.8, 0.97
+# The same for the search's start to replace none.
+SEARCH_SHARE = 0.985
 # Within one contrast only mismatch makes correlation negative, and at most this share of it, plus this much.
 OPPOSED_SHARE, OPPOSED_NOISE = 0.45, 0.02
+# Nor does following the intensities leave the descriptors this many times further apart than they need be.
+MISLED = 1.2
 
 
 @dataclass(frozen=True)
@@ -23,10 +33,11 @@ class Trial:
     """Of one problem, from its affine map. Nothing is computed until it is asked for."""
 
     problem: Problem
+    start: Start | None = None
 
     @cached_property
     def _coarse(self) -> Problem:
-        return evidence.reduced(self.problem, evidence.COARSE)
+        return replace(evidence.reduced(self.problem, evidence.COARSE), findings=Findings(start=self.start))
 
     @cached_property
     def _displacement(self) -> Volume:
@@ -40,8 +51,15 @@ class Trial:
     def opposed(self) -> float:
         # Tissues that swap their order, as grey and white matter do, are too thin to show on the coarse copy.
         fine = evidence.reduced(self.problem, evidence.FINE)
-        moves = operators.transfer(fine.workers, self._displacement, self._coarse.fixed.domain, fine.fixed.domain)
-        return evidence.opposed(fine, moves)
+        return evidence.opposed(fine, self._on(fine, self._displacement))
+
+    @cached_property
+    def misled(self) -> float:
+        """How much worse the descriptors match after following the intensities, on a copy that neither run saw."""
+        followed = SOLVER.solve(self._coarse, Run())
+        judge = Level(evidence.reduced(self.problem, REFEREED).measured_by(SelfSimilarity).described())
+        after, best = (judge.force(self._on(judge.problem, each)).value for each in (followed, self._displacement))
+        return after / max(best, TINY)
 
     @cached_property
     def overlap(self) -> float:
@@ -49,7 +67,18 @@ class Trial:
 
     @property
     def contrasts_differ(self) -> bool:
-        return self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE
+        return self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE or self.misled > MISLED
+
+    def searched(self) -> "Trial":
+        """The trial from a discrete search's result, if that ends better than this one."""
+        domain = self.problem.fixed.domain
+        spacing = spacing_within(domain, SEARCHED[domain.dimension])
+        described = self.problem.measured_by(SelfSimilarity).shrunk(spacing, GUIDE_DETAIL)
+        other = Trial(self.problem, Start(described.fixed.domain, Search().solve(described)))
+        return other if other.mismatch < SEARCH_SHARE * self.mismatch else self
+
+    def _on(self, finer: Problem, displacement: Volume) -> Volume:
+        return operators.transfer(finer.workers, displacement, self._coarse.fixed.domain, finer.fixed.domain)
 
 
 def best_start(problem: Problem, aligned: Sequence[Matrix]) -> Trial:

@@ -199,7 +199,7 @@ def test_the_scripted_modules(scene, tmp_path):
     assert run_module("Check", "absent.h5").returncode == 2
 
 
-def test_the_registration_module_chooses_its_metric_and_shows_doubts(tmp_path, rng):
+def test_the_registration_module_chooses_its_metric_and_shows_doubts(scene, tmp_path, rng):
     fixed, moving, _ = known_pair((30, 30, 30))
     sitk.WriteImage(fixed, "fixed.nrrd")
     noise = sitk.GetImageFromArray(rng.random((30, 30, 30)))

@@ -24,6 +24,7 @@ from sitktopo.filters.common.parameters import (
 from sitktopo.filters.registration.scans import ScanInput, channels_of
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
 from sitktopo.registration.doubts import doubts_of
+from sitktopo.registration.findings import Findings
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
@@ -245,7 +246,8 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
                 "give an initial transform, or let them be aligned affinely."
             )
         if self._trial or self._always_judges:
-            trial, self._trial = self._trial or Trial(problem), None
+            trial, self._trial = (self._trial or Trial(problem)).searched(), None
+            problem = replace(problem, findings=Findings(1 - trial.mismatch, trial.start, self._chooses_metric))
             if self._chooses_metric and trial.contrasts_differ:
                 self.SetSimilarityMetric("mind")
                 problem = problem.measured_by(METRICS["mind"])

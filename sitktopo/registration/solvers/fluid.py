@@ -1,23 +1,31 @@
-"""The default solver: damped Gauss-Newton steps, smoothed like a viscous fluid's and composed with momentum.
+"""The default solver: damped Gauss-Newton steps, smoothed like a viscous fluid's and taken with momentum.
 
 Force and stiffness are smoothed apart and then divided, so that a voxel counts as much as it knows. The
 displacement itself is smoothed with a limited pull, and the corrector keeps the topology.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import over_rows
 from sitktopo.registration import operators
 from sitktopo.registration.coarse_to_fine import Iterate, Run, coarse_to_fine
 from sitktopo.registration.domain import Volume
-from sitktopo.registration.level import Level, Problem
+from sitktopo.registration.level import Force, Level, Problem
+from sitktopo.registration.metrics.mind import SelfSimilarity
 
-# Descriptors of two contrasts differ even where the scans are aligned, and a loose field would follow that.
-STIFF: dict[str, Any] = {"step_smoothing": 2.5, "field_smoothing": 1.5, "least_smoothing": 1.0}
+# For scans that match poorly, or that differ in contrast. A loose field would follow their differences.
+STIFF: dict[str, Any] = {"step_smoothing": 2.5, "field_smoothing": 1.5, "least_smoothing": 1.0, "guidance": 0.4}
+# A step rests on this many voxels for each unit of the scans' ratio of noise to shared signal.
+SUPPORT = 21
+# The guide is this much finer in detail than its level, and leads only levels of at most this many voxels.
+GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
 
 
 @dataclass(frozen=True)
@@ -39,30 +47,66 @@ class Fluid:
     momentum: float = 0.6
     # Stiffness that every voxel has, as a share of the mean. It keeps noise in flat regions from moving them.
     floor: float = 0.5
+    # The weight of `mind` beside the metric. Its averaged descriptors keep the vessels that a coarse image loses.
+    guidance: float = 3.0
+    # Composing drags the field along with each step, which blurs a sliding surface but follows a large strain.
+    composes: bool = False
 
     def solve(self, problem: Problem, run: Run) -> Volume:
-        solver = replace(self, **STIFF) if problem.metric.described else self
-        return coarse_to_fine(problem, solver.iterate, self.iterations, self.tolerance, run)
+        solver = partial(self.suited_to(problem).iterate, whole=problem)
+        return coarse_to_fine(problem, solver, self.iterations, self.tolerance, run, start=problem.findings.start)
 
-    def iterate(self, level: Level, displacement: Volume) -> Iterator[Iterate]:
+    def suited_to(self, problem: Problem) -> Self:
+        """The less alike the scans are, the more voxels a step must rest on. In a plane that takes a wider window."""
+        if problem.metric.described:
+            return replace(self, **STIFF, composes=True)
+        signal = max(problem.findings.likeness, 0.2) ** 2
+        width = (SUPPORT * max(1 / signal - 1, 0)) ** (1 / problem.fixed.domain.dimension) / (2 * math.sqrt(math.pi))
+        share = float(np.interp(width, [1.5, 2.0], [0, 1]))
+        blend = {name: (1 - share) * getattr(self, name) + share * value for name, value in STIFF.items()}
+        return replace(self, **blend, floor=self.floor * max(width / 2.5, 1) ** 2, composes=share > 0.5)
+
+    def iterate(self, level: Level, displacement: Volume, whole: Problem) -> Iterator[Iterate]:
         workers, spacing = level.workers, level.domain.relative_spacing
         viscosity, elasticity = (
             operators.gaussian(sigma / spacing) for sigma in (self.step_smoothing, self.field_smoothing)
         )
-        velocity = level.domain.zeros(3)
+        guide, velocity = self._guide(level, whole), level.domain.zeros(3)
         while True:
             force = level.force(displacement, longest_step=self.longest_step)
+            if guide:
+                force = _joined(force, guide[0].force(displacement, longest_step=self.longest_step), guide[1])
             smooth = operators.convolve(workers, force.volumes, viscosity, level.spare)
             step = level.add_step(smooth, self.floor * force.mean_stiffness, self.gain, self.momentum, velocity)
-            composed = operators.compose(workers, displacement, velocity, level.spare[:3])
-            operators.convolve(workers, composed, elasticity, displacement)
+            moved = (operators.compose if self.composes else operators.add)(
+                workers, displacement, velocity, level.spare[:3]
+            )
+            operators.convolve(workers, moved, elasticity, displacement)
             limiting = partial(
                 kernels.forces.limit_change,
-                before=composed,
+                before=moved,
                 limit=self.smoothing_limit,
                 least=self.least_smoothing,
                 spacing=spacing,
                 after=displacement,
             )
-            over_rows(workers, composed.shape, limiting)
+            over_rows(workers, moved.shape, limiting)
             yield Iterate(displacement, force.value, step)
+
+    def _guide(self, level: Level, whole: Problem) -> tuple[Level, float] | None:
+        """The level as `mind` sees it, and its weight, which grows with the detail that it has and the level lacks."""
+        detail = min(level.spacing / whole.fixed.domain.finest, GUIDE_DETAIL)
+        wanted = whole.findings.metric_is_free and not whole.metric.described
+        if not wanted or detail == 1 or level.domain.voxels > MOST_GUIDED:
+            return None
+        described = whole.measured_by(SelfSimilarity).shrunk(level.spacing, detail)
+        return Level(described), min(self.guidance, detail - 1)
+
+
+def _joined(force: Force, other: Force, weight: float) -> Force:
+    """Two metrics have no common unit, so each counts by its mean stiffness."""
+    if other.mean_stiffness <= 0:
+        return force
+    np.multiply(other.volumes, weight * force.mean_stiffness / other.mean_stiffness, out=other.volumes)
+    np.add(force.volumes, other.volumes, out=force.volumes)
+    return force._replace(mean_stiffness=(1 + weight) * force.mean_stiffness)

@@ -1,0 +1,27 @@
+"""What a trial tells a solver about two scans."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sitktopo.registration.domain import ImageDomain, Volume
+
+
+class Start(NamedTuple):
+    """A displacement on a coarse copy of the fixed domain."""
+
+    domain: ImageDomain
+    displacement: Volume
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The defaults are those of scans that were not looked at."""
+
+    likeness: float = 1.0
+    # Where a search found motion that a descent misses.
+    start: Start | None = None
+    # Whether no metric was named, so that a solver may add a second one.
+    metric_is_free: bool = False
+
+
+NO_FINDINGS = Findings()
