@@ -37,7 +37,7 @@ _DEFAULT_METRICS = ", ".join(f"{solver.default_metric} for {name}" for name, sol
 @click.option("--initial-transform", type=FILE, help="Start from this transform or field.")
 @click.option("--fixed-mask", type=FILE, help="Compare only its nonzero voxels.")
 @click.option("--moving-mask", type=FILE, help="The same, on the moving grid.")
-@click.option("--grid-spacing", type=float, help="bspline: the control grid's, in mm.  [default: 5 voxels]")
+@click.option("--grid-spacing", type=float, help="bspline: the control grid's, in mm.  [default: 4 to 5 voxels]")
 @click.option("--spline-order", type=click.IntRange(1, 3), help="bspline: 1, 2 or 3.  [default: 3]")
 @click.option("--bending-weight", type=float, help="bspline: how much bending costs.")
 @click.option("--symmetric", is_flag=True, default=None, help="bspline: weigh --metric ssd by 1 + J.")

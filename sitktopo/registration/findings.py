@@ -17,7 +17,8 @@ class Start(NamedTuple):
 class Findings:
     """The defaults are those of scans that were not looked at."""
 
-    likeness: float = 1.0
+    # From 0, for scans whose every detail can be followed, to 3.
+    stiffness: float = 0.0
     # Where a search found motion that a descent misses.
     start: Start | None = None
     # Whether no metric was named, so that a solver may add a second one.

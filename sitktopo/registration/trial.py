@@ -1,15 +1,19 @@
 """Quick, smooth registrations of coarse copies, which choose a start and a metric by what the scans show."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+
+import numpy as np
 
 from sitktopo.registration import evidence, operators
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.domain import Matrix, Volume
 from sitktopo.registration.findings import Findings, Start
 from sitktopo.registration.level import Level, Problem
-from sitktopo.registration.metrics.base import TINY
+from sitktopo.registration.metrics.base import Metric
+from sitktopo.registration.metrics.lncc import LocalCorrelation
 from sitktopo.registration.metrics.mind import SelfSimilarity
 from sitktopo.registration.pyramid import spacing_within
 from sitktopo.registration.search import Search
@@ -26,6 +30,12 @@ SEARCH_SHARE = 0.985
 OPPOSED_SHARE, OPPOSED_NOISE = 0.45, 0.02
 # Nor does following the intensities leave the descriptors this many times further apart than they need be.
 MISLED = 1.2
+# A stiffer field must leave at most this share of the loose one's mismatch. Of those within a tie, the stiffest wins.
+STIFFER_SHARE, TIE = 0.9, 1.03
+# A step rests on this many voxels for each unit of the scans' ratio of noise to shared signal.
+SUPPORT = 21
+# The widths of the Gaussians that hold so many voxels, and the stiffness that each asks for.
+WIDTHS, STIFFNESSES = (1.5, 2.0, 2.5, 4.0), (0, 1, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -37,11 +47,11 @@ class Trial:
 
     @cached_property
     def _coarse(self) -> Problem:
-        return replace(evidence.reduced(self.problem, evidence.COARSE), findings=Findings(start=self.start))
+        return evidence.reduced(self.problem, evidence.COARSE)
 
     @cached_property
     def _displacement(self) -> Volume:
-        return SOLVER.solve(self._coarse.measured_by(SelfSimilarity), Run())
+        return self._followed(SelfSimilarity, 1)
 
     @cached_property
     def mismatch(self) -> float:
@@ -54,20 +64,41 @@ class Trial:
         return evidence.opposed(fine, self._on(fine, self._displacement))
 
     @cached_property
-    def misled(self) -> float:
-        """How much worse the descriptors match after following the intensities, on a copy that neither run saw."""
-        followed = SOLVER.solve(self._coarse, Run())
-        judge = Level(evidence.reduced(self.problem, REFEREED).measured_by(SelfSimilarity).described())
-        after, best = (judge.force(self._on(judge.problem, each)).value for each in (followed, self._displacement))
-        return after / max(best, TINY)
+    def _referee(self) -> Level:
+        return Level(evidence.reduced(self.problem, REFEREED).measured_by(SelfSimilarity).described())
+
+    def _refereed(self, displacement: Volume) -> float:
+        """How far apart it leaves the descriptors, on a copy that is finer than any run saw."""
+        return self._referee.force(self._on(self._referee.problem, displacement)).value
+
+    def _followed(self, metric: type[Metric], stiffness: float) -> Volume:
+        return SOLVER.solve(replace(self._coarse, metric=metric, findings=Findings(stiffness, self.start)), Run())
 
     @cached_property
     def overlap(self) -> float:
         return evidence.overlap(self._coarse)
 
-    @property
+    @cached_property
     def contrasts_differ(self) -> bool:
-        return self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE or self.misled > MISLED
+        if self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE:
+            return True
+        return self._refereed(self._followed(LocalCorrelation, 0)) > MISLED * self._refereed(self._displacement)
+
+    def stiffness(self, metric: type[Metric]) -> float:
+        """How smooth a field this metric's evidence bears."""
+        if metric.across_contrasts and not metric.described:
+            return self._least_misleading(metric) if self.contrasts_differ else 0
+        # The less alike the scans are, the more voxels a step must rest on. In a plane that takes a wider window.
+        noise = max(1 / max(1 - self.mismatch, 0.1) ** 2 - 1, 0)
+        width = (SUPPORT * noise) ** (1 / self.problem.fixed.domain.dimension) / (2 * math.sqrt(math.pi))
+        return float(np.interp(width, WIDTHS, STIFFNESSES))
+
+    def _least_misleading(self, metric: type[Metric]) -> int:
+        """A metric that learns its own match of intensities can find motion where there is none."""
+        loose, *stiffer = (self._refereed(self._followed(metric, stiffness)) for stiffness in range(4))
+        if min(stiffer) >= STIFFER_SHARE * loose:
+            return 0
+        return max(stiffness for stiffness, cost in enumerate(stiffer, 1) if cost <= TIE * min(stiffer))
 
     def searched(self) -> "Trial":
         """The trial from a discrete search's result, if that ends better than this one."""

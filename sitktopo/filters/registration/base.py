@@ -246,15 +246,22 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
                 "give an initial transform, or let them be aligned affinely."
             )
         if self._trial or self._always_judges:
-            trial, self._trial = (self._trial or Trial(problem)).searched(), None
-            problem = replace(problem, findings=Findings(1 - trial.mismatch, trial.start, self._chooses_metric))
-            if self._chooses_metric and trial.contrasts_differ:
-                self.SetSimilarityMetric("mind")
-                problem = problem.measured_by(METRICS["mind"])
-            self._doubts = doubts_of(trial, problem.metric)
+            problem, self._trial = self._judged(self._trial or Trial(problem)), None
         if not problem.metric.direct:
             return problem
         return match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
+
+    def _judged(self, trial: Trial) -> Problem:
+        problem = trial.problem
+        if self._chooses_metric and trial.contrasts_differ:
+            self.SetSimilarityMetric("mind")
+            problem = problem.measured_by(METRICS["mind"])
+        if getattr(SOLVERS[self._method], "takes_findings", False):
+            trial = trial.searched()
+            findings = Findings(trial.stiffness(problem.metric), trial.start, self._chooses_metric)
+            problem = replace(problem, findings=findings)
+        self._doubts = doubts_of(trial, problem.metric)
+        return problem
 
     def _on_iteration(self, share: float) -> None:
         self._history.append((self._run.level, float(self.GetMetric())))

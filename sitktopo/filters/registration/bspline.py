@@ -39,8 +39,8 @@ from sitktopo.toolkits.objects import is_image
 from sitktopo.toolkits.transforms import TransformInput, as_transform, spline_of
 
 _DEFAULT = SplineDescent()
-# The default grid, in the fixed image's mean voxels.
-PATCH_VOXELS = 5
+# The default grid, in the fixed image's mean voxels. It widens where it would have more patches than this.
+PATCH_VOXELS, MOST_PATCHES = (4, 5), 30_000
 
 
 class BSplineTopologyRegistrationFilter(RegistrationFilter):
@@ -67,7 +67,7 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
         None,
         optional(per_axis(positive_number)),
         "The distance between the finest control points, in millimetres: one number, or one for each axis. The "
-        "default is five voxels.",
+        "default is four voxels, and up to five in a large scan.",
     )
     SetMeshSize, GetMeshSize = parameter(
         None,
@@ -186,7 +186,8 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
             patches = on_long_axes(mesh, "MeshSize").astype(int)
             spacing = lengths / patches
         else:
-            default = np.maximum(PATCH_VOXELS * voxel.unit, 2 * np.array(grid.spacing))
+            width = np.clip((voxel.voxels / MOST_PATCHES) ** (1 / voxel.dimension), *PATCH_VOXELS)
+            default = np.maximum(width * voxel.unit, 2 * np.array(grid.spacing))
             spacing = on_long_axes(self.GetGridSpacing() or tuple(default), "GridSpacing")
             patches = np.ceil(np.minimum(lengths / spacing, 1e9) - 1e-9).astype(int)
         if (patches > voxel.size[: len(patches)]).any():

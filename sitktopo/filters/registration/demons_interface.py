@@ -20,7 +20,7 @@ def _ignored(reason: str) -> str:
     return f"It is accepted for ITK's sake, and has no meaning here: {reason}."
 
 
-_NO_KERNEL = _ignored("springs smooth the field, and the update's Gaussian is as wide as its deviation needs")
+_KERNEL = "It cuts off ITK's Gaussian, whose variance the springs then match."
 _NO_CHANGE = _ignored("inputs are never changed or released")
 _ANY_GRID = _ignored("the images may lie on different grids")
 
@@ -33,10 +33,10 @@ class DemonsInterface(CorrectedRegistrationFilter):
         True, _ignored("the spacing always counts")
     )
     SetUseFirstOrderExp, GetUseFirstOrderExp, UseFirstOrderExpOn, UseFirstOrderExpOff = flag(
-        False, _ignored("steps are added, with no exponential")
+        False, _ignored("steps are short, and need no exponential")
     )
-    SetMaximumError, GetMaximumError = parameter(0.1, number_from(0), _NO_KERNEL)
-    SetMaximumKernelWidth, GetMaximumKernelWidth = parameter(30, whole_number(0), _NO_KERNEL)
+    SetMaximumError, GetMaximumError = parameter(0.1, number_from(0), _KERNEL)
+    SetMaximumKernelWidth, GetMaximumKernelWidth = parameter(30, whole_number(0), _KERNEL)
     SetDebug, GetDebug, DebugOn, DebugOff = flag(False, _ignored("nothing is printed"))
     SetInPlace, GetInPlace, InPlaceOn, InPlaceOff = flag(False, _NO_CHANGE)
     SetReleaseDataFlag, GetReleaseDataFlag, ReleaseDataFlagOn, ReleaseDataFlagOff = flag(False, _NO_CHANGE)

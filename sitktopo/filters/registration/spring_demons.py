@@ -12,7 +12,7 @@ from sitktopo.filters.registration.demons_interface import DemonsInterface
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.domain import Volume
 from sitktopo.registration.level import Problem
-from sitktopo.registration.solvers.spring import SWEEP_WIDTH, SpringDemons
+from sitktopo.registration.solvers.spring import SWEEP_WIDTH, SpringDemons, itk_variance
 
 _DEFAULT = SpringDemons()
 
@@ -56,6 +56,12 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
         'The paper\'s strategies. "S1" is one pass. "S2" also relaxes the springs around folds. "S3" also registers '
         "again from the updated template, and composes the fields.",
     )
+    SetScheme, GetScheme = parameter(
+        "composed",
+        one_of("composed", "paper"),
+        'With "composed", each step is composed with the field, and the springs smooth as much as ITK\'s demons do at '
+        'the same StandardDeviations. With "paper", steps are added, and a deviation of 0.7 is one whole sweep.',
+    )
     SetMaximumTemplateUpdates, GetMaximumTemplateUpdates = parameter(
         _DEFAULT.template_updates, whole_number(0), 'How often "S3" registers again at most.'
     )
@@ -79,8 +85,8 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
     SetStandardDeviations, GetStandardDeviations = parameter(
         widths("The default", SWEEP_WIDTH),
         widths,
-        "How strongly the springs smooth, as the width in voxels of the Gaussian that smooths as much. It is one "
-        "number, or one for each axis, whose squares are then averaged.",
+        "How strongly the springs smooth, as the width in voxels of ITK's Gaussian that smooths as much. It is one "
+        "number, or one for each axis, whose variances are then averaged.",
     )
     (
         SetSmoothDisplacementField,
@@ -116,7 +122,9 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
     def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
         # A default in millimetres would not suit every image's unit.
         voxel = problem.fixed.domain.unit if was_set(self, "MaximumRMSError") else 1.0
-        variance = np.mean(np.square(_per_axis(self.GetStandardDeviations())[: problem.fixed.domain.dimension]))
+        sigmas = _per_axis(self.GetStandardDeviations())[: problem.fixed.domain.dimension]
+        composes, kernel = self.GetScheme() == "composed", (self.GetMaximumError(), self.GetMaximumKernelWidth())
+        variance = np.mean([itk_variance(sigma, *kernel) if composes else sigma**2 for sigma in sigmas])
         solver = SpringDemons(
             levels=self.GetNumberOfLevels(),
             iterations=self.GetNumberOfIterations(),
@@ -125,6 +133,7 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
             template_updates=self.GetMaximumTemplateUpdates(),
             alpha=self.GetCorrelationAlpha(),
             sweeps=float(variance) / SWEEP_WIDTH**2 if self.GetSmoothDisplacementField() else 0.0,
+            composes=composes,
             # As in ITK, 0 lifts the limit.
             longest_step=self.GetMaximumUpdateStepLength() or math.inf,
             fixed_share={self.Symmetric: 0.5, self.Fixed: 1.0}.get(self.GetUseGradientType(), 0.0),

@@ -1,7 +1,8 @@
 """The methods of registration. Each is one module, named in this table.
 
 A solver is a class with a `default_metric`. Unless a filter of its own drives it, it is made with no arguments, and
-its `solve(problem, run)` returns a displacement, which is then corrected and certified.
+its `solve(problem, run)` returns a displacement, which is then corrected and certified. If it sets
+`takes_findings`, the problem comes with those of a trial.
 """
 
 from typing import Any

@@ -4,7 +4,6 @@ Force and stiffness are smoothed apart and then divided, so that a voxel counts 
 displacement itself is smoothed with a limited pull, and the corrector keeps the topology.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,10 +19,14 @@ from sitktopo.registration.domain import Volume
 from sitktopo.registration.level import Force, Level, Problem
 from sitktopo.registration.metrics.mind import SelfSimilarity
 
-# For scans that match poorly, or that differ in contrast. A loose field would follow their differences.
-STIFF: dict[str, Any] = {"step_smoothing": 2.5, "field_smoothing": 1.5, "least_smoothing": 1.0, "guidance": 0.4}
-# A step rests on this many voxels for each unit of the scans' ratio of noise to shared signal.
-SUPPORT = 21
+# The settings at a stiffness of 1, 2 and 3. At 0 they are the solver's own, and in between they are interpolated.
+STIFFER = {
+    "step_smoothing": (2.5, 4.0, 6.0),
+    "field_smoothing": (1.5, 1.5, 3.0),
+    "least_smoothing": (1.0, 1.0, 1.0),
+    "floor": (0.5, 2.0, 2.0),
+    "guidance": (0.4, 1.0, 1.0),
+}
 # The guide is this much finer in detail than its level, and leads only levels of at most this many voxels.
 GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
 
@@ -33,6 +36,7 @@ class Fluid:
     """Lengths are in the level's mean voxels."""
 
     default_metric: ClassVar[str] = "lncc"
+    takes_findings: ClassVar[bool] = True
 
     iterations: tuple[int, ...] = (50, 50, 40, 20)
     tolerance: float = 0.002
@@ -53,18 +57,17 @@ class Fluid:
     composes: bool = False
 
     def solve(self, problem: Problem, run: Run) -> Volume:
-        solver = partial(self.suited_to(problem).iterate, whole=problem)
+        # Descriptors of two contrasts differ even where the scans are aligned, and a loose field would follow that.
+        stiffness = 1 if problem.metric.described else problem.findings.stiffness
+        solver = partial(self._stiffened(stiffness).iterate, whole=problem)
         return coarse_to_fine(problem, solver, self.iterations, self.tolerance, run, start=problem.findings.start)
 
-    def suited_to(self, problem: Problem) -> Self:
-        """The less alike the scans are, the more voxels a step must rest on. In a plane that takes a wider window."""
-        if problem.metric.described:
-            return replace(self, **STIFF, composes=True)
-        signal = max(problem.findings.likeness, 0.2) ** 2
-        width = (SUPPORT * max(1 / signal - 1, 0)) ** (1 / problem.fixed.domain.dimension) / (2 * math.sqrt(math.pi))
-        share = float(np.interp(width, [1.5, 2.0], [0, 1]))
-        blend = {name: (1 - share) * getattr(self, name) + share * value for name, value in STIFF.items()}
-        return replace(self, **blend, floor=self.floor * max(width / 2.5, 1) ** 2, composes=share > 0.5)
+    def _stiffened(self, stiffness: float) -> Self:
+        settings: dict[str, Any] = {
+            name: float(np.interp(stiffness, range(4), [getattr(self, name), *values]))
+            for name, values in STIFFER.items()
+        }
+        return replace(self, **settings, composes=stiffness > 0.5)
 
     def iterate(self, level: Level, displacement: Volume, whole: Problem) -> Iterator[Iterate]:
         workers, spacing = level.workers, level.domain.relative_spacing

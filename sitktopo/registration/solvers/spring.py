@@ -8,7 +8,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from sitktopo import kernels
 from sitktopo.core.field import Bounds
@@ -24,6 +24,14 @@ from sitktopo.registration.metrics.ncc import Correlation
 # One sweep of the springs smooths about as much as a Gaussian of this many voxels.
 SWEEP_WIDTH = 0.7
 EXTRA_SWEEPS = 4
+
+
+def itk_variance(sigma: float, maximum_error: float, widest: int) -> float:
+    """Of the kernel that ITK's demons smooth with. It is cut off so early that a sigma of 0.7 acts as one of 0.57."""
+    places = np.arange(np.clip(widest, 1, 8 * sigma + 2) + 1)
+    taps = special.ive(places, sigma**2) * np.where(places, 2, 1)
+    kept = max(int(np.searchsorted(np.cumsum(taps), 1 - maximum_error)), 1) + 1
+    return float(np.average(places[:kept] ** 2, weights=taps[:kept]))
 
 
 def relax_springs(workers: Workers, domain: ImageDomain, displacement: Volume, share: float, out: Volume) -> Volume:
@@ -73,6 +81,8 @@ class SpringDemons:
     longest_step: float = 0.5
     fixed_share: float = 0.5
     threshold: float = 0.0
+    # The force is that on the warped image, so under strain it is right for a composed step, and not for an added one.
+    composes: bool = True
 
     def solve(self, problem: Problem, run: Run) -> Volume:
         passes = 1 + self.template_updates if self.strategy == "S3" else 1
@@ -98,10 +108,11 @@ class SpringDemons:
         )
 
     def iterate(self, level: Level, displacement: Volume) -> Iterator[Iterate]:
-        """Add the demons step (7), then relax the springs."""
+        """Take the demons step (7), then relax the springs."""
         direct = level.problem.metric.direct
         viscosity = operators.gaussian(self.step_smoothing)
         sweeps, relaxed = math.ceil(self.sweeps - 1e-9), level.domain.zeros(3)
+        join = operators.compose if self.composes else operators.add
         while True:
             force = level.force(
                 displacement,
@@ -111,11 +122,12 @@ class SpringDemons:
                 threshold=self.threshold if direct else 0.0,
             )
             floor = force.mean_stiffness * (1e-4 if direct else 0.05)
+            step = level.add_step(force.volumes, floor, 1, 0, level.spare[:3])
+            move = level.spare[:3]
             if any(self.step_smoothing):
-                step = level.add_step(force.volumes, floor, 1, 0, relaxed)
-                displacement += operators.convolve(level.workers, relaxed, viscosity, level.spare[:3])
-            else:
-                step = level.add_step(force.volumes, floor, 1, 1, displacement)
+                move = operators.convolve(level.workers, move, viscosity, force.volumes[:3])
+            join(level.workers, displacement, move, relaxed)
+            displacement, relaxed = relaxed, displacement
             for _ in range(sweeps):
                 relax_springs(level.workers, level.domain, displacement, self.sweeps / sweeps, relaxed)
                 displacement, relaxed = relaxed, displacement
