@@ -1,5 +1,6 @@
 """Other tools at fixed settings. Each takes a fixed and a moving image and returns a displacement field."""
 
+import contextlib
 import functools
 import tempfile
 from pathlib import Path
@@ -27,13 +28,15 @@ def _demons(kind, smoothing, fixed, moving):
     return start[0]
 
 
-def _run_greedy(settings, fixed, moving):
-    from picsl_greedy import Greedy3D
+def _run_greedy(settings, fixed, moving, two_contrasts=False, **inputs):
+    from picsl_greedy import Greedy2D, Greedy3D
 
-    tool = Greedy3D()
+    planar = fixed.GetDimension() == 2
+    tool = Greedy2D() if planar else Greedy3D()
+    metric = "NCC 2x2" if planar else "NMI" if two_contrasts else "NCC 2x2x2"
     threads = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
-    command = f"-threads {threads} -float -V 0 -m NCC 2x2x2 {settings} -i fixed moving -o result"
-    tool.execute(command, fixed=fixed, moving=moving, result=None)
+    command = f"-threads {threads} -float -V 0 -m {metric} {settings} -i fixed moving -o result"
+    tool.execute(command, fixed=fixed, moving=moving, result=None, **inputs)
     return tool
 
 
@@ -42,14 +45,39 @@ def _greedy(settings, fixed, moving):
     return sitk.Image(tool["result"])
 
 
-def greedy_from_raw(fixed, moving):
+def greedy_from_raw(fixed, moving, two_contrasts=False, affine=True):
     """Its affine stage, then its default deformable one. Returns a transform."""
-    tool = _run_greedy("-a -dof 12 -ia-image-centers -n 100x50x0", fixed, moving)
-    ras_to_lps = np.diag([-1, -1, 1, 1])
-    matrix = ras_to_lps @ np.array(tool["result"]) @ ras_to_lps
-    affine = sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), matrix[:3, 3].tolist())
-    field = greedy(fixed, sitk.Resample(moving, fixed, affine, useNearestNeighborExtrapolator=True))
-    return sitk.CompositeTransform([affine, sitk.DisplacementFieldTransform(sitk.Cast(field, sitk.sitkVectorFloat64))])
+    count = fixed.GetDimension()
+    levels, matrix = "100x" * (4 - count) + "50x", np.eye(count + 1)
+    if affine:
+        tool = _run_greedy(f"-a -dof 12 -ia-image-centers -n {levels}10", fixed, moving, two_contrasts)
+        matrix = np.array(tool["result"])
+    tool = _run_greedy(f"-wp 0 -it start -n {levels}20", fixed, moving, two_contrasts, start=matrix)
+    ras_to_lps = np.diag([-1, -1, 1, 1][: count + 1])
+    rows = (ras_to_lps @ matrix @ ras_to_lps)[:count]
+    linear = sitk.AffineTransform(rows[:, :count].ravel().tolist(), rows[:, count].tolist())
+    field = sitk.Cast(sitk.Image(tool["result"]), sitk.sitkVectorFloat64)
+    return sitk.CompositeTransform([linear, sitk.DisplacementFieldTransform(field)])
+
+
+def convex_adam(fixed, moving):
+    """At its defaults. It counts in voxels, so it gets cubic ones, two million at most. Returns a transform."""
+    import torch
+    from convexAdam.convex_adam_MIND import convex_adam_pt
+
+    torch.set_num_threads(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads())
+    lengths = np.array(fixed.GetSize()) * fixed.GetSpacing()
+    side = max(np.cbrt(lengths.prod() / 2e6), min(fixed.GetSpacing()))
+    geometry = np.ceil(lengths / side).astype(int).tolist(), sitk.Transform(), sitk.sitkLinear, fixed.GetOrigin()
+    scans = [
+        sitk.Resample(scan, *geometry, [side] * 3, fixed.GetDirection(), useNearestNeighborExtrapolator=True)
+        for scan in (fixed, moving)
+    ]
+    with contextlib.redirect_stdout(None):
+        moves = convex_adam_pt(*(torch.tensor(sitk.GetArrayFromImage(scan)) for scan in scans), dtype=torch.float32)
+    field = sitk.GetImageFromArray(side * moves[..., ::-1].astype(float) @ np.reshape(fixed.GetDirection(), (3, 3)).T)
+    field.CopyInformation(scans[0])
+    return sitk.DisplacementFieldTransform(field)
 
 
 def elastix(fixed, moving):

@@ -1,4 +1,4 @@
-"""Spring demons and Register against SimpleITK's demons and greedy."""
+"""Spring demons and Register against SimpleITK's demons, greedy and ConvexAdam."""
 
 from collections import defaultdict
 from functools import partial
@@ -9,6 +9,7 @@ import SimpleITK as sitk
 import datasets
 import peers
 import sitktopo as topo
+import tasks
 from measuring import header, measured, row, run_part
 
 COLUMNS = "Dice", "SDlogJ", "proved range of J", "folded cells", "seconds", "peak MB"
@@ -62,10 +63,14 @@ def brains(data):
     print()
     header("method", *COLUMNS, "Dice by pair")
     for name, rows in results.items():
-        table = np.array(rows)
-        summary = table.mean(axis=0)
-        summary[2:4] = table[:, 2].min(), table[:, 3].max()
-        row(name, *cells(*summary), " ".join(f"{dice:.3f}" for dice in table[:, 0]))
+        row(name, *cells(*_summary(rows)), " ".join(f"{dice:.3f}" for dice, *_ in rows))
+
+
+def _summary(rows):
+    table = np.array(rows)
+    summary = table.mean(axis=0)
+    summary[2:4] = table[:, 2].min(), table[:, 3].max()
+    return summary
 
 
 def labels_once(data):
@@ -77,23 +82,46 @@ def labels_once(data):
         row(subject, f"{datasets.mean_dice(datasets.raw_brain_pair(data, subject), whole):.4f}")
 
 
-def lungs(data):
-    fixed, moving, *landmarks = datasets.lung_pair(data)
-    header("method", "landmark error, mm", "seconds")
-    for name, work in (
-        ("greedy", lambda: peers.greedy_from_raw(fixed, moving)),
-        ("Register", lambda: topo.Register(fixed, moving).transform),
+def suite(data):
+    header("task", "unit", "unaligned", "method", "score", "SDlogJ", "folded cells", "seconds", "peak MB", "by case")
+    for task, unit in tasks.UNITS.items():
+        cases = list(task(data))
+        count = cases[0].fixed.GetDimension()
+        before = np.mean([case.score(sitk.Transform(count, sitk.sitkIdentity)) for case in cases])
+        greedy = partial(peers.greedy_from_raw, two_contrasts=task in tasks.TWO_CONTRASTS)
+        methods = {
+            "Register": lambda *scans: topo.Register(*scans).transform,
+            # Its affine stage stops with an error on the heart's few slices.
+            "greedy": partial(greedy, affine=task is not tasks.heart),
+        }
+        for name, method in (methods | ({"ConvexAdam": peers.convex_adam} if count == 3 else {})).items():
+            table = np.array([_scored(case, method) for case in cases])
+            score, spread, folded, seconds, peak = table.mean(axis=0)
+            means = f"{score:.3f}", f"{spread:.3f}", f"{folded:,.0f}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"
+            row(task.__name__, unit, f"{before:.3f}", name, *means, " ".join(f"{each:.3g}" for each in table[:, 0]))
+
+
+def _scored(case, method):
+    transform, seconds, peak = measured(partial(method, case.fixed, case.moving))
+    report = topo.TopologyCertificationFilter().ComputeStatisticsOn().Execute(tasks.sampled(transform, case.fixed))
+    return case.score(transform), report.statistics.sd_log_jacobian, report.violating_cells, seconds, peak
+
+
+def coarse_brains(data):
+    """The five pairs at 2 mm."""
+    pairs = [datasets.brain_pair(data, subject, 2) for subject in datasets.BRAIN_PAIRS]
+    header("method", *COLUMNS)
+    for name, method in (
+        ("diffeomorphic demons, sigma 1.0", partial(peers.diffeomorphic_demons, 1.0)),
+        ("B-spline", lambda *scans: tasks.sampled(topo.BSplineTopologyRegistrationFilter().Execute(*scans), scans[0])),
     ):
-        transform, seconds, _ = measured(work)
-        row(name, f"{datasets.landmark_error(*landmarks, transform):.3f}", f"{seconds:.1f}")
+        row(name, *cells(*_summary([figures(pair, partial(method, pair.fixed, pair.moving)) for pair in pairs])))
 
 
 def others(data):
     header("pair", "metric", "Dice, affine alone", *COLUMNS)
     affine = topo.SpringDemonsRegistrationFilter().AlignAffinelyOn().SetSimilarityMetric("mi").SetNumberOfIterations(0)
     for name, pair, metric in (
-        ("whole heads 12, 13", datasets.head_pair(data, 12), "lncc"),
-        ("whole heads 14, 15", datasets.head_pair(data, 14), "lncc"),
         ("spinal cord, T2 and T1", datasets.spine_pair(data), "mi"),
         ("2-D brain slices 1, 2", datasets.slice_pair(data, 1), "lncc"),
         ("2-D brain slices 3, 4", datasets.slice_pair(data, 3), "lncc"),
@@ -122,4 +150,4 @@ def inversion(data):
 
 
 if __name__ == "__main__":
-    run_part(__doc__, brains, labels_once, lungs, others, inversion)
+    run_part(__doc__, brains, labels_once, suite, coarse_brains, others, inversion)
