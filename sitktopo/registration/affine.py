@@ -23,7 +23,7 @@ TRIAL_TURNS = np.radians([-35, 35])
 def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> list[Matrix]:
     """Improve the problem's affine map. `search` also tries starts far from it.
 
-    A second map is added if a large turn looks better on the coarsest level, where symmetry can deceive.
+    A large turn and a mirror image are added if they look better, since symmetry can deceive the coarsest level.
     Mutual information leads whatever the metric, since it reaches furthest and suits any two contrasts.
     """
     domain = problem.fixed.domain
@@ -37,8 +37,8 @@ def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> 
             groups = _starts(fit) if search else [found]
             found = [min((fit.descend(start, rigid=True) for start in group), key=fit.score) for group in groups]
         found = [fit.descend(affine, rigid=False) for affine in found]
-        if fit.score(found[-1]) >= fit.score(found[0]):
-            found = found[:1]
+        scores = [fit.score(affine) for affine in found]
+        found = found[:1] + [affine for affine, score in zip(found, scores, strict=True) if score < scores[0]]
         progress((number + 1) / len(spacings))
     return found
 
@@ -109,7 +109,7 @@ class _Fit:
 
 
 def _starts(fit: _Fit) -> list[list[Matrix]]:
-    """The near starts and the far ones.
+    """The near starts, the far ones and the mirrored ones.
 
     The near ones are as the headers say, with the boxes' centres together, and with the centres of mass, also turned a
     little. The far ones have every other orientation, to within what the descent can reach.
@@ -117,16 +117,23 @@ def _starts(fit: _Fit) -> list[list[Matrix]]:
     problem = fit.level.problem
     masses = _centre_of_mass(problem.fixed), _centre_of_mass(problem.moving)
 
-    def turned(turn: Vector, fixed: Vector = masses[0], moving: Vector = masses[1]) -> Matrix:
-        start = fit.moved(np.eye(4), fit.move(np.concatenate([np.zeros(fit.count), turn * fit.radius])))
+    def placed(move: Matrix, fixed: Vector = masses[0], moving: Vector = masses[1]) -> Matrix:
+        start = fit.moved(np.eye(4), move)
         start[:3, 3] += moving - (start @ [*fixed, 1])[:3]
         return start
+
+    def turned(turn: Vector, *centres: Vector) -> Matrix:
+        return placed(fit.move(np.concatenate([np.zeros(fit.count), turn * fit.radius])), *centres)
 
     axes = np.eye(fit.count * (fit.count - 1) // 2)
     near = [problem.affine, turned(0 * axes[0], problem.fixed.domain.centre, problem.moving.domain.centre)]
     near += [turned(0 * axes[0]), *(turned(axis * angle) for axis in axes for angle in TRIAL_TURNS)]
     far = Rotation.create_group("O").as_rotvec() if fit.count == 3 else np.radians(np.arange(70, 300, 44))[:, None]
-    return [near, [turned(turn) for turn in far if turn.any()]]
+    return [
+        near,
+        [turned(turn) for turn in far if turn.any()],
+        [placed(np.diag(1 - 2 * axis)) for axis in np.eye(4)[: fit.count]],
+    ]
 
 
 def _centre_of_mass(scan: Scan) -> Vector:

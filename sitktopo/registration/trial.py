@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from sitktopo.registration import evidence, operators
 from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.domain import Matrix, Volume
 from sitktopo.registration.findings import Findings, Start
 from sitktopo.registration.level import Level, Problem
-from sitktopo.registration.metrics.base import Metric
-from sitktopo.registration.metrics.lncc import LocalCorrelation
+from sitktopo.registration.metrics.base import TINY, Metric
 from sitktopo.registration.metrics.mind import SelfSimilarity
-from sitktopo.registration.pyramid import spacing_within
+from sitktopo.registration.pyramid import level_domain, spacing_within
 from sitktopo.registration.search import Search
 from sitktopo.registration.solvers.fluid import GUIDE_DETAIL, Fluid
 
@@ -38,12 +38,14 @@ SUPPORT = 21
 WIDTHS, STIFFNESSES = (1.5, 2.0, 2.5, 4.0), (0, 1, 1, 2)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Trial:
     """Of one problem, from its affine map. Nothing is computed until it is asked for."""
 
     problem: Problem
     start: Start | None = None
+    # What a mirror image of the moving scan leaves, if the affine stage found one that might match.
+    mirrored_mismatch: float = math.inf
 
     @cached_property
     def _coarse(self) -> Problem:
@@ -75,6 +77,16 @@ class Trial:
         return SOLVER.solve(replace(self._coarse, metric=metric, findings=Findings(stiffness, self.start)), Run())
 
     @cached_property
+    def disagreement(self) -> float:
+        """How far the edges miss their places after a trial each way, in the coarse copy's mean voxels."""
+        coarse, domain = self._coarse, self._coarse.fixed.domain
+        warped = coarse.warp(None)
+        back = Trial(replace(coarse, fixed=warped, moving=coarse.fixed, affine=operators.IDENTITY))
+        miss = operators.compose(coarse.workers, back._displacement, self._displacement, domain.zeros(3))
+        edges = ndimage.gaussian_gradient_magnitude(coarse.fixed.channels[0], 0.7) * coarse.overlap(warped) + TINY
+        return float(np.average(np.linalg.norm(miss.T * domain.relative_spacing, axis=-1).T, weights=edges))
+
+    @cached_property
     def overlap(self) -> float:
         return evidence.overlap(self._coarse)
 
@@ -82,7 +94,16 @@ class Trial:
     def contrasts_differ(self) -> bool:
         if self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE:
             return True
-        return self._refereed(self._followed(LocalCorrelation, 0)) > MISLED * self._refereed(self._displacement)
+        return self.misled > MISLED
+
+    @cached_property
+    def misled(self) -> float:
+        # From the descriptors' own result, or large motion would pass for another contrast.
+        domain = self._coarse.fixed.domain
+        coarser = level_domain(domain, 2 * domain.finest)
+        start = Start(coarser, operators.transfer(self._coarse.workers, self._displacement, domain, coarser))
+        followed = SOLVER.solve(replace(self._coarse, findings=Findings(start=start)), Run())
+        return self._refereed(followed) / (self._refereed(self._displacement) + TINY)
 
     def stiffness(self, metric: type[Metric]) -> float:
         """How smooth a field this metric's evidence bears."""
@@ -105,7 +126,7 @@ class Trial:
         domain = self.problem.fixed.domain
         spacing = spacing_within(domain, SEARCHED[domain.dimension])
         described = self.problem.measured_by(SelfSimilarity).shrunk(spacing, GUIDE_DETAIL)
-        other = Trial(self.problem, Start(described.fixed.domain, Search().solve(described)))
+        other = replace(self, start=Start(described.fixed.domain, Search().solve(described)))
         return other if other.mismatch < SEARCH_SHARE * self.mismatch else self
 
     def _on(self, finer: Problem, displacement: Volume) -> Volume:
@@ -114,9 +135,13 @@ class Trial:
 
 def best_start(problem: Problem, aligned: Sequence[Matrix]) -> Trial:
     """One of the affine stage's maps, or the problem's own: a sliding organ or another contrast can drag that stage."""
-    best, *turned = (Trial(replace(problem, affine=affine)) for affine in aligned)
+    trials = [Trial(replace(problem, affine=affine)) for affine in aligned]
+    best, mirrors = trials[0], [trial for trial in trials[1:] if np.linalg.det(trial.problem.affine) < 0]
+    turned = [trial for trial in trials[1:] if trial not in mirrors]
     for other in turned:
         best = other if other.mismatch < TURN_SHARE * best.mismatch else best
     unmoved = Trial(problem)
     covers = unmoved.overlap > 0.9 * best.overlap
-    return unmoved if covers and unmoved.mismatch < HEADER_SHARE * best.mismatch else best
+    best = unmoved if covers and unmoved.mismatch < HEADER_SHARE * best.mismatch else best
+    best.mirrored_mismatch = min((trial.mismatch for trial in mirrors), default=math.inf)
+    return best

@@ -253,14 +253,15 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
 
     def _judged(self, trial: Trial) -> Problem:
         problem = trial.problem
-        if self._chooses_metric and trial.contrasts_differ:
+        contrasts_differ = not problem.metric.across_contrasts and trial.contrasts_differ
+        if self._chooses_metric and contrasts_differ:
             self.SetSimilarityMetric("mind")
             problem = problem.measured_by(METRICS["mind"])
         if getattr(SOLVERS[self._method], "takes_findings", False):
             trial = trial.searched()
             findings = Findings(trial.stiffness(problem.metric), trial.start, self._chooses_metric)
             problem = replace(problem, findings=findings)
-        self._doubts = doubts_of(trial, problem.metric)
+        self._doubts = doubts_of(trial, problem.metric, contrasts_differ)
         return problem
 
     def _on_iteration(self, share: float) -> None:
