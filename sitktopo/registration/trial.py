@@ -19,7 +19,7 @@ from sitktopo.registration.pyramid import level_domain, spacing_within
 from sitktopo.registration.search import Search
 from sitktopo.registration.solvers.fluid import GUIDE_DETAIL, Fluid
 
-SOLVER = Fluid(iterations=(25, 20, 6))
+SOLVER = Fluid(iterations=(25, 20, 6), step_smoothing=1.3, field_smoothing=1.0, finest_field_smoothing=1.0, floor=0.5)
 # The most voxels, by dimension, of the copy that is searched, and of the one on which `mind` judges `lncc`.
 SEARCHED, REFEREED = {2: 5_000, 3: 60_000}, {2: 80_000, 3: 500_000}
 # To replace the affine stage's first map, another must leave at most this share of its mismatch.

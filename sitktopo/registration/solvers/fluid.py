@@ -4,7 +4,7 @@ Force and stiffness are smoothed apart and then divided, so that a voxel counts 
 displacement itself is smoothed with a limited pull, and the corrector keeps the topology.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -23,12 +23,19 @@ from sitktopo.registration.metrics.mind import SelfSimilarity
 STIFFER = {
     "step_smoothing": (2.5, 4.0, 6.0),
     "field_smoothing": (1.5, 1.5, 3.0),
+    "finest_field_smoothing": (1.5, 1.5, 3.0),
     "least_smoothing": (1.0, 1.0, 1.0),
     "floor": (0.5, 2.0, 2.0),
     "guidance": (0.4, 1.0, 1.0),
 }
+# Where a smooth trial already explains the scans, little fine motion is left to find. Between these likenesses, the
+# settings at a stiffness of 0 go over to those below.
+EXPLAINED = 0.78, 0.88
+SMOOTHER = {"step_smoothing": (1.5,), "finest_field_smoothing": (1.1,)}
 # The guide is this much finer in detail than its level, and leads only levels of at most this many voxels.
 GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
+# Fine descriptors guide only as far as the anatomy is the same: not at all below the first likeness.
+TRUSTED_LIKENESS = 0.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,10 @@ class Fluid:
 
     iterations: tuple[int, ...] = (50, 50, 40, 20)
     tolerance: float = 0.002
-    step_smoothing: float = 1.3
-    field_smoothing: float = 1.0
+    step_smoothing: float = 0.95
+    field_smoothing: float = 0.5
+    # No shrinking has averaged the noise out of the finest level.
+    finest_field_smoothing: float = 0.9
     # Smoothing moves a node by about this at most, so it irons out noise but yields where the images insist.
     smoothing_limit: float = 0.08
     # This share of it is never limited, or the field would tear.
@@ -50,30 +59,29 @@ class Fluid:
     gain: float = 1.7
     momentum: float = 0.6
     # Stiffness that every voxel has, as a share of the mean. It keeps noise in flat regions from moving them.
-    floor: float = 0.5
+    floor: float = 0.4
     # The weight of `mind` beside the metric. Its averaged descriptors keep the vessels that a coarse image loses.
     guidance: float = 3.0
-    # Composing drags the field along with each step, which blurs a sliding surface but follows a large strain.
-    composes: bool = False
 
     def solve(self, problem: Problem, run: Run) -> Volume:
         # Descriptors of two contrasts differ even where the scans are aligned, and a loose field would follow that.
         stiffness = 1 if problem.metric.described else problem.findings.stiffness
-        solver = partial(self._stiffened(stiffness).iterate, whole=problem)
+        eased = self._between(SMOOTHER, problem.findings.likeness, EXPLAINED)
+        solver = partial(eased._between(STIFFER, stiffness, range(4)).iterate, whole=problem)
         return coarse_to_fine(problem, solver, self.iterations, self.tolerance, run, start=problem.findings.start)
 
-    def _stiffened(self, stiffness: float) -> Self:
+    def _between(self, others: Mapping[str, tuple[float, ...]], place: float, places: Sequence[float]) -> Self:
+        """Its own settings hold at the first of the places, and the others at the rest."""
         settings: dict[str, Any] = {
-            name: float(np.interp(stiffness, range(4), [getattr(self, name), *values]))
-            for name, values in STIFFER.items()
+            name: float(np.interp(place, places, [getattr(self, name), *values])) for name, values in others.items()
         }
-        return replace(self, **settings, composes=stiffness > 0.5)
+        return replace(self, **settings)
 
     def iterate(self, level: Level, displacement: Volume, whole: Problem) -> Iterator[Iterate]:
         workers, spacing = level.workers, level.domain.relative_spacing
-        viscosity, elasticity = (
-            operators.gaussian(sigma / spacing) for sigma in (self.step_smoothing, self.field_smoothing)
-        )
+        is_finest = level.spacing == whole.fixed.domain.finest
+        widths = self.step_smoothing, self.finest_field_smoothing if is_finest else self.field_smoothing
+        viscosity, elasticity = (operators.gaussian(sigma / spacing) for sigma in widths)
         guide, velocity = self._guide(level, whole), level.domain.zeros(3)
         while True:
             force = level.force(displacement, longest_step=self.longest_step)
@@ -81,9 +89,7 @@ class Fluid:
                 force = _joined(force, guide[0].force(displacement, longest_step=self.longest_step), guide[1])
             smooth = operators.convolve(workers, force.volumes, viscosity, level.spare)
             step = level.add_step(smooth, self.floor * force.mean_stiffness, self.gain, self.momentum, velocity)
-            moved = (operators.compose if self.composes else operators.add)(
-                workers, displacement, velocity, level.spare[:3]
-            )
+            moved = operators.compose(workers, displacement, velocity, level.spare[:3])
             operators.convolve(workers, moved, elasticity, displacement)
             limiting = partial(
                 kernels.forces.limit_change,
@@ -99,11 +105,13 @@ class Fluid:
     def _guide(self, level: Level, whole: Problem) -> tuple[Level, float] | None:
         """The level as `mind` sees it, and its weight, which grows with the detail that it has and the level lacks."""
         detail = min(level.spacing / whole.fixed.domain.finest, GUIDE_DETAIL)
+        trust = np.interp(whole.findings.likeness, TRUSTED_LIKENESS, (0, min(1, self.guidance)))
+        weight = float(np.interp(detail, (1, 2, GUIDE_DETAIL), (0, trust, self.guidance)))
         wanted = whole.findings.metric_is_free and not whole.metric.described
-        if not wanted or detail == 1 or level.domain.voxels > MOST_GUIDED:
+        if not wanted or not weight or level.domain.voxels > MOST_GUIDED:
             return None
         described = whole.measured_by(SelfSimilarity).shrunk(level.spacing, detail)
-        return Level(described), min(self.guidance, detail - 1)
+        return Level(described), weight
 
 
 def _joined(force: Force, other: Force, weight: float) -> Force:

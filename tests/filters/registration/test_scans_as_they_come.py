@@ -17,8 +17,8 @@ from sitktopo.registration.padding import filled, padding_of
 PLANE, SOLID = (96, 96), (36, 40, 44)
 
 
-def texture(shape, seed=0):
-    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), 2.5)
+def texture(shape, seed=0, width=2.5):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), width)
     return (120 + 100 * np.tanh(noise / noise.std() / 2)).astype(np.float32)
 
 
@@ -119,3 +119,35 @@ def test_unrelated_scans_are_doubted_and_fail_only_if_strict(tmp_path):
     status, report = command(tmp_path)
     assert status == 0 and "unrelated" in report["doubts"][0] and set(report["doubts"]) <= set(report["warnings"])
     assert command(tmp_path, "--strict")[0] == 3
+
+
+def test_a_mirrored_scan_is_doubted():
+    with pytest.warns(UserWarning):
+        report = topo.Register(bent(texture(PLANE))[0], sitk.GetImageFromArray(texture(PLANE)[:, ::-1])).report
+    assert any("mirror image" in doubt for doubt in report.doubts)
+
+
+def test_scans_that_hardly_meet_are_doubted():
+    values = texture((96, 176))
+    fixed, moving = sitk.GetImageFromArray(values[:, :96]), sitk.GetImageFromArray(values[:, 80:])
+    moving.SetOrigin((80, 0))
+    with pytest.warns(UserWarning):
+        report = topo.Register(fixed, moving, affine=False).report
+    assert any("share only 17%" in doubt for doubt in report.doubts)
+
+
+@pytest.mark.parametrize("metric", [None, "mi"])
+def test_two_aligned_contrasts_are_left_alone(metric, rng):
+    values = texture(SOLID)
+    other = np.abs(values - 130) + rng.normal(0, 4, SOLID) + 0.2 * texture(SOLID, 1)
+    result = topo.Register(*map(sitk.GetImageFromArray, (values, other)), metric=metric)
+    assert np.linalg.norm(sitk.GetArrayFromImage(result.field), axis=-1).mean() < 0.5
+
+
+def test_two_halves_slide_past_each_other_further_than_their_detail_reaches():
+    values = texture((128, 160), width=1.5)
+    slid = np.concatenate([np.roll(values[:64], 7, axis=1), np.roll(values[64:], -7, axis=1)])
+    result = topo.Register(*map(sitk.GetImageFromArray, (values, slid)))
+    moves = sitk.GetArrayFromImage(result.field)[:, 25:-25]
+    assert result.report.certified
+    assert np.abs(moves[10:50] - [7, 0]).mean() < 0.3 and np.abs(moves[78:118] + [7, 0]).mean() < 0.3
