@@ -17,9 +17,9 @@ from sitktopo.registration.metrics.base import TINY, Metric
 from sitktopo.registration.metrics.mind import SelfSimilarity
 from sitktopo.registration.pyramid import level_domain, spacing_within
 from sitktopo.registration.search import Search
-from sitktopo.registration.solvers.fluid import GUIDE_DETAIL, Fluid
+from sitktopo.registration.solvers.fluid import GUIDE_DETAIL, WARY, Fluid
 
-SOLVER = Fluid(iterations=(25, 20, 6), step_smoothing=1.3, field_smoothing=1.0, finest_field_smoothing=1.0, floor=0.5)
+SOLVER = Fluid(iterations=(25, 20, 6), **WARY)
 # The most voxels, by dimension, of the copy that is searched, and of the one on which `mind` judges `lncc`.
 SEARCHED, REFEREED = {2: 5_000, 3: 60_000}, {2: 80_000, 3: 500_000}
 # To replace the affine stage's first map, another must leave at most this share of its mismatch.
@@ -28,7 +28,8 @@ TURN_SHARE, HEADER_SHARE = 0.8, 0.97
 SEARCH_SHARE = 0.985
 # Within one contrast only mismatch makes correlation negative, and at most this share of it, plus this much.
 OPPOSED_SHARE, OPPOSED_NOISE = 0.45, 0.02
-# Nor does following the intensities leave the descriptors this many times further apart than they need be.
+# Nor does following the intensities leave the descriptors this many times further apart than they need be. That
+# counts only where some correlation is negative, since any near-perfect match can be bettered by such a factor.
 MISLED = 1.2
 # A stiffer field must leave at most this share of the loose one's mismatch. Of those within a tie, the stiffest wins.
 STIFFER_SHARE, TIE = 0.9, 1.03
@@ -94,7 +95,7 @@ class Trial:
     def contrasts_differ(self) -> bool:
         if self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE:
             return True
-        return self.misled > MISLED
+        return self.opposed > OPPOSED_NOISE / 2 and self.misled > MISLED
 
     @cached_property
     def misled(self) -> float:

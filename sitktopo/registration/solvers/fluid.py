@@ -32,6 +32,8 @@ STIFFER = {
 # settings at a stiffness of 0 go over to those below.
 EXPLAINED = 0.78, 0.88
 SMOOTHER = {"step_smoothing": (1.5,), "finest_field_smoothing": (1.1,)}
+# For trials, and for a metric that learns its own match of intensities, which a sharp field would help to overfit.
+WARY: dict[str, Any] = {"step_smoothing": 1.3, "field_smoothing": 1.0, "finest_field_smoothing": 1.0, "floor": 0.5}
 # The guide is this much finer in detail than its level, and leads only levels of at most this many voxels.
 GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
 # Fine descriptors guide only as far as the anatomy is the same: not at all below the first likeness.
@@ -66,7 +68,8 @@ class Fluid:
     def solve(self, problem: Problem, run: Run) -> Volume:
         # Descriptors of two contrasts differ even where the scans are aligned, and a loose field would follow that.
         stiffness = 1 if problem.metric.described else problem.findings.stiffness
-        eased = self._between(SMOOTHER, problem.findings.likeness, EXPLAINED)
+        learns = problem.metric.across_contrasts and not problem.metric.described
+        eased = replace(self, **WARY) if learns else self._between(SMOOTHER, problem.findings.likeness, EXPLAINED)
         solver = partial(eased._between(STIFFER, stiffness, range(4)).iterate, whole=problem)
         return coarse_to_fine(problem, solver, self.iterations, self.tolerance, run, start=problem.findings.start)
 

@@ -71,7 +71,7 @@ class SpringDemons:
     default_metric: ClassVar[str] = "ssd"
 
     levels: int = 4
-    iterations: int = 15
+    iterations: int = 20
     tolerance: float = 0.001
     strategy: str = "S2"
     template_updates: int = 3

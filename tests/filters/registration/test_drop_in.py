@@ -120,9 +120,7 @@ def test_a_demons_script_runs_with_either_class(script, stock, tmp_path, monkeyp
 def test_spring_demons_has_every_method_and_owns_up_to_those_without_meaning():
     stock, ours = sitk.DiffeomorphicDemonsRegistrationFilter, topo.SpringDemonsRegistrationFilter
     assert not [name for name in dir(stock) if name[0].isupper() and not hasattr(ours, name)]
-    assert all(
-        "no meaning here" in each.__doc__ for each in (ours.SetMaximumError, ours.UseFirstOrderExpOn, ours.GetDebug)
-    )
+    assert all("no meaning here" in each.__doc__ for each in (ours.SetInPlace, ours.UseFirstOrderExpOn, ours.GetDebug))
 
 
 def test_rms_change_and_its_limit_are_in_millimetres():

@@ -150,4 +150,4 @@ def test_two_halves_slide_past_each_other_further_than_their_detail_reaches():
     result = topo.Register(*map(sitk.GetImageFromArray, (values, slid)))
     moves = sitk.GetArrayFromImage(result.field)[:, 25:-25]
     assert result.report.certified
-    assert np.abs(moves[10:50] - [7, 0]).mean() < 0.3 and np.abs(moves[78:118] + [7, 0]).mean() < 0.3
+    assert np.abs(moves[10:50] - [7, 0]).mean() < 0.3 and np.abs(moves[78:118] - [-7, 0]).mean() < 0.3
