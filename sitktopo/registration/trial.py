@@ -32,7 +32,7 @@ OPPOSED_SHARE, OPPOSED_NOISE = 0.45, 0.02
 # counts only where some correlation is negative, since any near-perfect match can be bettered by such a factor.
 MISLED = 1.2
 # A stiffer field must leave at most this share of the loose one's mismatch. Of those within a tie, the stiffest wins.
-STIFFER_SHARE, TIE = 0.9, 1.03
+STIFFER_SHARE, TIE = 0.95, 1.03
 # A step rests on this many voxels for each unit of the scans' ratio of noise to shared signal.
 SUPPORT = 21
 # The widths of the Gaussians that hold so many voxels, and the stiffness that each asks for.
