@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import tempfile
 from pathlib import Path
 
@@ -28,35 +29,37 @@ def _demons(kind, smoothing, fixed, moving):
     return start[0]
 
 
-def _run_greedy(settings, fixed, moving, two_contrasts=False, **inputs):
+def _greedy_runner(fixed, moving, two_contrasts=False, single=True):
+    """It runs one stage. In double precision, a later stage can name an earlier one's matrix."""
     from picsl_greedy import Greedy2D, Greedy3D
 
     planar = fixed.GetDimension() == 2
     tool = Greedy2D() if planar else Greedy3D()
     metric = "NCC 2x2" if planar else "NMI" if two_contrasts else "NCC 2x2x2"
     threads = sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
-    command = f"-threads {threads} -float -V 0 -m {metric} {settings} -i fixed moving -o result"
-    tool.execute(command, fixed=fixed, moving=moving, result=None, **inputs)
-    return tool
+
+    def run(settings, result="field"):
+        command = f"-threads {threads} {'-float' * single} -V 0 -m {metric} {settings} -i fixed moving -o {result}"
+        tool.execute(command, fixed=fixed, moving=moving, out=io.StringIO(), **{result: None})
+        return (sitk.Image if result == "field" else np.array)(tool[result])
+
+    return run
 
 
 def _greedy(settings, fixed, moving):
-    tool = _run_greedy(f"-wp 0 {settings}", fixed, moving)
-    return sitk.Image(tool["result"])
+    return _greedy_runner(fixed, moving)(f"-wp 0 {settings}")
 
 
 def greedy_from_raw(fixed, moving, two_contrasts=False, affine=True):
     """Its affine stage, then its default deformable one. Returns a transform."""
-    count = fixed.GetDimension()
+    count, run = fixed.GetDimension(), _greedy_runner(fixed, moving, two_contrasts, single=False)
     levels, matrix = "100x" * (4 - count) + "50x", np.eye(count + 1)
     if affine:
-        tool = _run_greedy(f"-a -dof 12 -ia-image-centers -n {levels}10", fixed, moving, two_contrasts)
-        matrix = np.array(tool["result"])
-    tool = _run_greedy(f"-wp 0 -it start -n {levels}20", fixed, moving, two_contrasts, start=matrix)
+        matrix = run(f"-a -dof 12 -ia-image-centers -n {levels}10", "start")
+    field = sitk.Cast(run(f"-wp 0 {'-it start' * affine} -n {levels}20"), sitk.sitkVectorFloat64)
     ras_to_lps = np.diag([-1, -1, 1, 1][: count + 1])
     rows = (ras_to_lps @ matrix @ ras_to_lps)[:count]
     linear = sitk.AffineTransform(rows[:, :count].ravel().tolist(), rows[:, count].tolist())
-    field = sitk.Cast(sitk.Image(tool["result"]), sitk.sitkVectorFloat64)
     return sitk.CompositeTransform([linear, sitk.DisplacementFieldTransform(field)])
 
 
