@@ -23,8 +23,8 @@ class Findings:
     start: Start | None = None
     # Whether no metric was named, so that a solver may add a second one.
     metric_is_free: bool = False
-    # The correlation of the scans' descriptors, once they are aligned. The default is usual between two people.
-    likeness: float = 0.75
+    # The correlation of the scans' descriptors, once they are aligned. The default changes no setting.
+    likeness: float = 0.7
 
 
 NO_FINDINGS = Findings()

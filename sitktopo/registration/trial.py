@@ -61,6 +61,12 @@ class Trial:
         return 1 - evidence.likeness(self._coarse, self._displacement)
 
     @cached_property
+    def fine_likeness(self) -> float:
+        """On a finer copy than the trial saw, where two people differ and two scans of one person don't."""
+        fine = evidence.reduced(self.problem, REFEREED)
+        return evidence.likeness(fine, self._on(fine, self._displacement))
+
+    @cached_property
     def opposed(self) -> float:
         # Tissues that swap their order, as grey and white matter do, are too thin to show on the coarse copy.
         fine = evidence.reduced(self.problem, evidence.FINE)

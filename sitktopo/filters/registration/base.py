@@ -259,7 +259,7 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
             problem = problem.measured_by(METRICS["mind"])
         if getattr(SOLVERS[self._method], "takes_findings", False):
             trial = trial.searched()
-            findings = Findings(trial.stiffness(problem.metric), trial.start, self._chooses_metric, 1 - trial.mismatch)
+            findings = Findings(trial.stiffness(problem.metric), trial.start, self._chooses_metric, trial.fine_likeness)
             problem = replace(problem, findings=findings)
         self._doubts = doubts_of(trial, problem.metric, contrasts_differ)
         return problem

@@ -30,7 +30,7 @@ STIFFER = {
 }
 # Where a smooth trial already explains the scans, little fine motion is left to find. Between these likenesses, the
 # settings at a stiffness of 0 go over to those below.
-EXPLAINED = 0.78, 0.88
+EXPLAINED = 0.7, 0.8
 SMOOTHER = {"step_smoothing": (1.5,), "finest_field_smoothing": (1.1,)}
 # For trials, and for a metric that learns its own match of intensities, which a sharp field would help to overfit.
 WARY: dict[str, Any] = {"step_smoothing": 1.3, "field_smoothing": 1.0, "finest_field_smoothing": 1.0, "floor": 0.5}
