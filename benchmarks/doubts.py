@@ -91,25 +91,14 @@ def outcomes(data):
             firsts[task] = case
             for name, other, options in spoilt(case):
                 error, doubted = outcome(other, unit, **options)
-                kind = (
-                    "good"
-                    if error <= GOOD * clean
-                    else "gross"
-                    if error > min(GROSS * clean, 0.8 if unit == "Dice" else np.inf)
-                    else "between"
-                )
+                gross = "gross" if error > min(GROSS * clean, 0.8 if unit == "Dice" else np.inf) else "between"
+                kind = "good" if error <= GOOD * clean else gross
                 yield kind, f"{task.__name__}, {name}", doubted
-    brains = {tasks.contrasts, tasks.heads}
+    alike = {tasks.contrasts, tasks.heads}, {tasks.liver, tasks.abdomen}
     for (a, first), (b, second) in combinations(firsts.items(), 2):
-        if first.fixed.GetDimension() == second.fixed.GetDimension() and {a, b} not in (
-            brains,
-            {tasks.liver, tasks.abdomen},
-        ):
-            yield (
-                "unrelated",
-                f"{a.__name__}, {b.__name__}",
-                bool(topo.Register(first.fixed, second.moving).report.doubts),
-            )
+        if first.fixed.GetDimension() == second.fixed.GetDimension() and {a, b} not in alike:
+            doubts = topo.Register(first.fixed, second.moving).report.doubts
+            yield "unrelated", f"{a.__name__}, {b.__name__}", bool(doubts)
 
 
 def rates(data):

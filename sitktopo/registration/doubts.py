@@ -14,6 +14,8 @@ AGREED, DISAGREED, LEAST_LIKENESS = 1.2, 1.8, 0.15
 SURE_LIKENESS = 0.7
 # A mirror image is suspected if it leaves less than this share of the mismatch.
 MIRROR_SHARE = 0.85
+# And a missing affine stage if one leaves less than this share.
+REALIGNED_SHARE = 0.7
 
 
 def doubts_of(trial: Trial, metric: type[Metric], contrasts_differ: bool) -> tuple[str, ...]:
@@ -38,6 +40,9 @@ def doubts_of(trial: Trial, metric: type[Metric], contrasts_differ: bool) -> tup
             "A mirror image of the moving scan matches better, so one scan may be flipped. Check left and right in "
             "both headers."
         )
+    is_suspect = not (doubts or trial.had_affine_stage) and likeness < SURE_LIKENESS
+    if is_suspect and trial.realigned_mismatch < REALIGNED_SHARE * trial.mismatch:
+        doubts.append("The scans match far better after an affine stage, which was left out. Turn it on.")
     if trial.overlap < LEAST_OVERLAP:
         doubts.append(
             f"The scans share only {trial.overlap:.0%} of the smaller one, so little of the map rests on them. "

@@ -47,6 +47,7 @@ class Trial:
     start: Start | None = None
     # What a mirror image of the moving scan leaves, if the affine stage found one that might match.
     mirrored_mismatch: float = math.inf
+    had_affine_stage: bool = False
 
     @cached_property
     def _coarse(self) -> Problem:
@@ -92,6 +93,13 @@ class Trial:
         miss = operators.compose(coarse.workers, back._displacement, self._displacement, domain.zeros(3))
         edges = ndimage.gaussian_gradient_magnitude(coarse.fixed.channels[0], 0.7) * coarse.overlap(warped) + TINY
         return float(np.average(np.linalg.norm(miss.T * domain.relative_spacing, axis=-1).T, weights=edges))
+
+    @cached_property
+    def realigned_mismatch(self) -> float:
+        """What would be left after an affine stage."""
+        from sitktopo.registration.affine import align
+
+        return best_start(self._coarse, align(self._coarse, True, lambda _: None)).mismatch
 
     @cached_property
     def overlap(self) -> float:
@@ -151,4 +159,5 @@ def best_start(problem: Problem, aligned: Sequence[Matrix]) -> Trial:
     covers = unmoved.overlap > 0.9 * best.overlap
     best = unmoved if covers and unmoved.mismatch < HEADER_SHARE * best.mismatch else best
     best.mirrored_mismatch = min((trial.mismatch for trial in mirrors), default=math.inf)
+    best.had_affine_stage = True
     return best

@@ -151,3 +151,10 @@ def test_two_halves_slide_past_each_other_further_than_their_detail_reaches():
     moves = sitk.GetArrayFromImage(result.field)[:, 25:-25]
     assert result.report.certified
     assert np.abs(moves[10:50] - [7, 0]).mean() < 0.3 and np.abs(moves[78:118] - [-7, 0]).mean() < 0.3
+
+
+def test_a_missing_affine_stage_is_doubted():
+    disc = np.hypot(*(np.indices(PLANE) - 47.5)) < 36
+    values = disc * (texture(PLANE, width=5) + 200)
+    with pytest.warns(UserWarning, match="affine stage"):
+        topo.Register(*map(sitk.GetImageFromArray, (values, np.rot90(values))), affine=False)
