@@ -19,8 +19,8 @@ from sitktopo.filters.registration.register import Register, RegistrationResult
 from sitktopo.filters.registration.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.filters.simulation.random_deformation import RandomDeformation
 from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilter
-from sitktopo.filters.writing import WriteField
-from sitktopo.io.deformations import ReadField
+from sitktopo.filters.writing import WriteField, WriteTransform
+from sitktopo.io.deformations import ReadField, ReadTransform
 from sitktopo.plots.drawing import PlotConvergence, PlotGrid, PlotJacobian, PlotOverlay
 from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, SimulationReport, TopologyReport
 from sitktopo.version import __version__ as __version__
@@ -53,6 +53,7 @@ __all__ = [
     "PlotOverlay",
     "RandomDeformation",
     "ReadField",
+    "ReadTransform",
     "Register",
     "RegistrationReport",
     "RegistrationResult",
@@ -64,4 +65,5 @@ __all__ = [
     "TopologyReport",
     "VolumeChangeSimulationFilter",
     "WriteField",
+    "WriteTransform",
 ]

@@ -15,7 +15,7 @@ from filelock import FileLock
 from sitktopo.batch.records import Record, checksum, described_inputs
 from sitktopo.batch.summary import Result
 from sitktopo.errors import BAD_INPUT, InputError, TopologyError, failure_of
-from sitktopo.io.staging import publish
+from sitktopo.io.staging import moved_later, publish
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
 from sitktopo.version import __version__
@@ -99,6 +99,7 @@ class SubjectJob:
 
     def _run(self, inputs: dict[str, dict[str, str]]) -> Record:
         began = time.perf_counter()
+        moved_later.set((self._scratch, self.folder))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             outcome = replace(self.task, **self._staged).run(lambda process, title: nullcontext())  # type: ignore[arg-type]

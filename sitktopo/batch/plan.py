@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from sitktopo.batch.names import file_stem, subject_names
 from sitktopo.errors import InputError
 from sitktopo.filters.common.parameters import one_of
-from sitktopo.io.registry import FIELD_SUFFIXES, TRANSFORM_SUFFIXES
+from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES
 from sitktopo.io.suffixes import suffix_of
 from sitktopo.io.tables.manifests import Row, column_name, is_manifest, located, read_manifest
 from sitktopo.io.tables.text import number_in
@@ -126,6 +126,11 @@ class Plan:
     def _value(self, name: str, given: Any, folder: Path) -> Any:
         if name not in self._kind.task.INPUTS:
             return given
+        if name == "then":
+            names = given.split("|") if isinstance(given, str) else given if _is_collection(given) else [given]
+            return tuple(
+                self._value("field", each.strip() if isinstance(each, str) else each, folder) for each in names
+            )
         if name in BOUNDS and not isinstance(given, os.PathLike) and not math.isnan(number_in(str(given))):
             return number_in(str(given))
         if not isinstance(given, str | os.PathLike):
@@ -160,7 +165,7 @@ def _own_suffix(given: dict[str, Any]) -> str:
     if "field" not in given:
         return ".h5" if given.get("method") == "bspline" else ".nii.gz"
     suffix = suffix_of(given["field"])
-    return suffix if suffix in (*FIELD_SUFFIXES, *TRANSFORM_SUFFIXES) else ".nii.gz"
+    return suffix if suffix in ALL_SUFFIXES else ".nii.gz"
 
 
 def _is_blank(cell: Any) -> bool:

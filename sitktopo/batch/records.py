@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from sitktopo.batch.summary import Result, figures_of
 from sitktopo.errors import NOT_CERTIFIED, InputError
-from sitktopo.io.containers.text_headers import files_of
+from sitktopo.io.deformations import files_of_deformation
 from sitktopo.io.reading import reading
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
@@ -71,7 +71,9 @@ class Record:
 
 
 def described_inputs(task: Task) -> dict[str, dict[str, str]]:
-    return {role: {"path": str(path), "sha256": checksum(files_of(path))} for role, path in task.inputs.items()}
+    return {
+        role: {"path": str(path), "sha256": checksum(files_of_deformation(path))} for role, path in task.inputs.items()
+    }
 
 
 def checksum(paths: list[Path]) -> str:

@@ -14,12 +14,14 @@ from sitktopo.cli.common import (
     plot_option,
     run_options,
     running,
+    then_option,
 )
 from sitktopo.tasks.check import CheckTask
 
 
 @click.command()
 @click.argument("field", type=FILE)
+@then_option
 @bound_options(0.0)
 @click.option("--mask", type=FILE, help="Judge only the cells that touch its nonzero voxels.")
 @click.option("--statistics/--no-statistics", default=True, help="Also give SDlogJ, fold clusters and more.")
@@ -40,6 +42,6 @@ from sitktopo.tasks.check import CheckTask
 def check(**options: Any) -> None:
     """Prove that FIELD's Jacobian determinant J stays within bounds everywhere.
 
-    FIELD is a displacement field, or an ITK file of a linear, B-spline or composite transform.
+    FIELD is a displacement field, or any tool's linear, B-spline or composite transform.
     """
     finish(CheckTask(**options).run(running))

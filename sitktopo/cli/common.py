@@ -43,10 +43,13 @@ def bound_options(minimum: float) -> Callable[[Command], Command]:
 
 
 convention_option = click.option(
-    "--convention", help=f"What a field's vectors mean, if no header says: {', '.join(CONVENTIONS)}."
+    "--convention", help=f"What a file's numbers mean, if it doesn't say: {', '.join(CONVENTIONS)}."
 )
 
 
+then_option = click.option(
+    "--then", type=FILE, multiple=True, help="A further transform that a fixed point goes through. Repeat it for more."
+)
 interpolator_option = click.option(
     "--interpolator",
     type=click.Choice(INTERPOLATORS),
@@ -57,8 +60,8 @@ plot_option = click.option("--plot", type=FILE, help="Save a picture, as .png, .
 
 
 def image_options(command: Command) -> Command:
-    reference = click.option("--reference", type=FILE, help="The fixed image, to place a bare array.")
-    moving = click.option("--moving", type=FILE, help="The moving image, which FSL's conventions need.")
+    reference = click.option("--reference", type=FILE, help="The fixed image, where a file needs its grid.")
+    moving = click.option("--moving", type=FILE, help="The moving image, which FSL's files need.")
     return reference(moving(command))
 
 

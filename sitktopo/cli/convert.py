@@ -4,55 +4,54 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
-import SimpleITK as sitk
 
-from sitktopo.cli.common import FILE, convention_option, finish, image_options, run_options, running
-from sitktopo.errors import InputError, warn
+from sitktopo.cli.common import FILE, convention_option, finish, image_options, run_options, running, then_option
+from sitktopo.errors import warn
 from sitktopo.filters.certification import TopologyCertificationFilter
-from sitktopo.filters.coverage import warn_of_reference_beyond
-from sitktopo.filters.writing import write_and_prove
-from sitktopo.io.deformations import file_options, read_deformation
-from sitktopo.io.formats.base import DIRECTION_KEY, REVERSED, DeformationFile
-from sitktopo.io.registry import CONVENTIONS, FIELD_SUFFIXES, convention_named, holds_transforms
-from sitktopo.io.writing import Outputs
-from sitktopo.tasks.base import Outcome
-from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.filters.writing import fitted, write_and_prove
+from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.formats.base import DeformationFile
+from sitktopo.io.registry import ALL_SUFFIXES, CONVENTIONS, DEFAULT, convention_named, implied, suffixes_for
+from sitktopo.tasks.base import Outcome, outputs_beside
 
 
 @click.command()
 @click.argument("field", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="Where the converted field goes.")
-@click.option("--to", "target", default="itk", show_default=True, help=f"One of {', '.join(CONVENTIONS)}.")
+@click.option(
+    "--to", "target", help=f"One of {', '.join(CONVENTIONS)}.  [default: itk, unless one tool owns the extension]"
+)
+@then_option
 @convention_option
 @image_options
 @run_options
 def convert(
     field: Path,
     output: Path,
-    target: str,
+    target: str | None,
+    then: tuple[Path, ...],
     convention: str | None,
     reference: Path | None,
     moving: Path | None,
 ) -> None:
-    """Write FIELD in another tool's convention or format. A transform is sampled on --reference.
+    """Write FIELD in another tool's convention or format. A transform is sampled on --reference if need be.
 
     The result is checked too: if it folds, it is still written, and the exit status is 1.
     """
-    with Outputs([field, reference, moving]) as outputs:
-        outputs.reserve(output, FIELD_SUFFIXES)
-        options, wanted = file_options(convention, reference, moving), convention_named("--to", target)
-        stored = read_deformation(field, options)
-        content, like = stored.content, DeformationFile(stored.content, inverted=stored.inverted)
-        if isinstance(content, sitk.Transform) and not holds_transforms(output):
-            if options.reference is None or options.reference.dimension != content.GetDimension():
-                raise InputError(f"{field} has no grid of its own. Name a fixed image of its dimension: --reference.")
-            warn_of_reference_beyond(content, options.reference)
-            content = SimpleItk().sampled(content, options.reference)
-            if stored.inverted:
-                content.SetMetaData(DIRECTION_KEY, REVERSED)
+    with outputs_beside([field, *then, reference, moving]) as outputs:
+        wanted = convention_named("--to", target)
+        outputs.reserve(output, ALL_SUFFIXES if implied(output) else suffixes_for(wanted))
+        options = file_options(convention, reference, moving, field)
+        stored = read_chain([field, *then], options)
+        wanted = wanted or implied(output) or DEFAULT
+        options, like = (
+            replace(stored.completed(options), convention=wanted),
+            DeformationFile(stored.content, inverted=stored.inverted),
+        )
+        content = fitted(stored.content, output, options, like)
         proof = TopologyCertificationFilter()
         with running(proof, "checking"):
-            report = write_and_prove(outputs, output, content, proof, replace(options, convention=wanted), like)
+            report = write_and_prove(outputs, output, content, proof, options, like)
     for message in report.warnings:
         warn(message)
     finish(Outcome(report))

@@ -58,7 +58,7 @@ def simulate(labels: Path | None, output: Path, **given: Any) -> None:
         simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
         with running(simulation, "simulating"):
-            field = simulation.Execute(loaded(labels))
+            field = simulation.Execute(loaded(labels, labels=True))
         options = file_options(given["convention"], field, field)
         write_certified(outputs, output, field, simulation, options)
         if given["inverse"]:

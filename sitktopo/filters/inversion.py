@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import SimpleITK as sitk
+
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid, coordinates
 from sitktopo.core.workers import Workers
+from sitktopo.correction.composite import correct_composite
 from sitktopo.correction.final import correct_in_place
 from sitktopo.errors import InputError, warn
 from sitktopo.filters.common.base import Filter, default_threads
@@ -14,11 +17,11 @@ from sitktopo.filters.common.bounded import Interpolated
 from sitktopo.filters.common.inputs import refuse_undefined
 from sitktopo.filters.common.parameters import optional_image, parameter
 from sitktopo.inversion import ExtrapolatedField
-from sitktopo.jacobian.composite import certify_part
+from sitktopo.jacobian.composite import Composite, certify_part
 from sitktopo.jacobian.regions import Limits
 from sitktopo.report import CorrectionReport, InversionReport, TopologyReport, fields_of
 from sitktopo.toolkits.objects import FieldInput, Toolkit, toolkit_of
-from sitktopo.toolkits.transforms import TransformInput, is_field, spline_of
+from sitktopo.toolkits.transforms import TransformInput, is_field, is_linear, spline_of, transform_of
 from sitktopo.toolkits.types import Image, ImageOrTransform, ImageResult, Transform, TransformResult
 
 NO_FOLD = Bounds.uniform(0)
@@ -40,15 +43,18 @@ class FieldInversionFilter(Interpolated, Filter[InversionReport]):
         """Invert a field or a transform.
 
         Args:
-            field: A certified field, B-spline or composite.
+            field: A certified field, or a linear, B-spline or composite transform.
 
         Returns:
-            The inverse, of a field's own type. That of a B-spline or a composite is a `DisplacementFieldTransform`.
+            The inverse, of a field's own type. That of a linear transform is linear, and any other is a
+            `DisplacementFieldTransform`.
 
         Raises:
             InputError: The input folds, or has undefined nodes.
         """
         with self._running() as workers:
+            if is_linear(field):
+                return self._inverse_of_linear(field, workers)
             cubic = self._is_cubic()
             field = field if is_field(field) else _sampled_whole(field, cubic, workers)
             source, reference = FieldInput(field, cubic), self.GetReferenceImage()
@@ -74,18 +80,36 @@ class FieldInversionFilter(Interpolated, Filter[InversionReport]):
             )
         return source.in_kind(image)
 
+    def _inverse_of_linear(self, transform: Any, workers: Workers) -> Any:
+        source, limits = TransformInput(transform), Limits(0.0, math.inf)
+        if source.composite.linear_jacobian <= 0:
+            raise InputError("The linear transform mirrors or flattens space, so it has no certified inverse.")
+        forward = source.composite.lead_in
+        inverse = forward.inverse()
+        correction = correct_composite(Composite([inverse], source.dimension), limits, workers, lambda _: None)
+        residual = math.hypot(*forward.after(inverse).offset)
+        self._report = InversionReport(
+            **fields_of(correction),
+            solved_residual=residual,
+            max_residual=residual,
+            rms_residual=residual,
+            nodes_without_preimage=0,
+        )
+        return transform_of([inverse]) if isinstance(transform, sitk.Transform) else transform.GetInverseTransform()
+
 
 def InvertField(field: Image | Transform, referenceImage: Image | None = None, *, interpolator: str = "linear") -> Any:
     """Return the certified inverse of a field. `FieldInversionFilter` also reports the residual.
 
     Args:
-        field: A certified field, B-spline or composite.
+        field: A certified field, or a linear, B-spline or composite transform.
         referenceImage: The image on whose grid the inverse lies, normally the moving one. The default is the field's
             own grid.
         interpolator: "linear", the default, for ITK and ANTs, or "cubic" for 3D Slicer.
 
     Returns:
-        The inverse, of a field's own type. That of a B-spline or a composite is a `DisplacementFieldTransform`.
+        The inverse, of a field's own type. That of a linear transform is linear, and any other is a
+        `DisplacementFieldTransform`.
 
     Example:
         >>> import SimpleITK as sitk

@@ -75,13 +75,20 @@ class ArrayField:
 
     @classmethod
     def of(
-        cls, array: NDArray[Any], convention: Convention, layout: Layout, grid: Grid, moving: Grid | None
+        cls,
+        array: NDArray[Any],
+        convention: Convention,
+        layout: Layout,
+        grid: Grid,
+        moving: Grid | None,
+        encoding: Encoding | None = None,
     ) -> "ArrayField":
+        """`encoding` is for a file whose own header says what its vectors mean."""
         if array.dtype.kind not in "iuf":
             raise InputError(f"A field holds real numbers, not {array.dtype}.")
         wide = array.dtype.kind == "f" and array.dtype.itemsize > 4
         array = array.astype(np.float64 if wide else np.float32, copy=False)
-        encoding = convention.encoding(grid, moving)
+        encoding = encoding or convention.encoding(grid, moving)
         if caveat := convention.caveat(grid, moving):
             warn(caveat)
         image = SimpleItk().image(encoding.decode(layout.view(array)), grid, vector=True)
@@ -91,6 +98,8 @@ class ArrayField:
     def from_array(
         cls, values: Any, convention: Convention, reference: Grid | None, moving: Grid | None
     ) -> "ArrayField":
+        if convention.is_linear:
+            raise InputError(f"The convention '{convention.name}' is that of a matrix's file, and not of a field.")
         if reference is None and (moving or not convention.in_voxels):
             raise InputError("An array has no place in physical space. Give the fixed image as the reference.")
         array = np.asarray(values.detach() if hasattr(values, "detach") else values)

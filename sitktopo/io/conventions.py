@@ -41,6 +41,8 @@ class Convention:
     has_time_axis: bool = True
     has_batch_axis: bool = False
     channels_may_lead: bool = False
+    # It is that of a matrix, and of no field.
+    is_linear: bool = False
     # A warning for whoever reads such a field, or nothing.
     caveat: Callable[[Grid, Grid | None], str] = lambda fixed, moving: ""
 
@@ -62,6 +64,11 @@ class Encoding:
     def ras(cls, fixed: Grid, moving: Grid | None = None) -> Self:
         """Displacements in RAS millimetres."""
         return cls(signs := np.diag([-1.0, -1, 1][: fixed.dimension]), 0 * signs, np.zeros(fixed.dimension))
+
+    @classmethod
+    def ras_positions(cls, fixed: Grid, moving: Grid | None = None) -> Self:
+        """Positions in RAS millimetres."""
+        return cls(cls.ras(fixed).by_vector, -fixed.matrix, -np.array(fixed.origin))
 
     @classmethod
     def into_voxels(cls, fixed: Grid, moving: Grid, by_vector: Array, by_index: Array, offset: Array) -> Self:

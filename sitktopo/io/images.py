@@ -5,44 +5,66 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
+from sitktopo.io.containers.dicom import is_dicom
+from sitktopo.io.containers.mgh import Mgh
 from sitktopo.io.conventions import Convention
+from sitktopo.io.dicom_images import read_dicom_file, read_dicom_folder
+from sitktopo.io.geometry import with_time
 from sitktopo.io.guards.sizes import check_image
 from sitktopo.io.reading import reading
-from sitktopo.io.suffixes import NIFTI, has_suffix, suffix_of
+from sitktopo.io.suffixes import MGH, NIFTI, has_suffix, suffix_of
+from sitktopo.toolkits.simple_itk import SimpleItk
 
 
-def read_image(path: Path, convention: Convention | None = None) -> sitk.Image:
-    """A file, or a folder that holds one DICOM series, placed as the tool of this convention places it."""
+def read_image(
+    path: Path, convention: Convention | None = None, *, labels: bool = False, series: bool = False
+) -> sitk.Image:
+    """A file, or a folder that holds one DICOM series, placed as the tool of this convention places it.
+
+    `labels` undoes the rounding of whole numbers that were stored with a slope. `series` allows an axis of time.
+    """
     if path.is_dir():
-        return _read_dicom(path)
+        return read_dicom_folder(path)
     with reading(path):
         if has_suffix(path, NIFTI):
             from sitktopo.io.containers.nifti import read_nifti
 
-            return read_nifti(path, convention)
-        return read_with_itk(path)
+            image = read_nifti(path, convention, labels)
+        elif has_suffix(path, MGH):
+            image = _read_mgh(path)
+        else:
+            with path.open("rb") as stream:
+                image = (
+                    read_dicom_file(path)
+                    if is_dicom(stream.read(132)) or has_suffix(path, (".dcm",))
+                    else read_with_itk(path)
+                )
+        if image.GetDimension() > 3 and not series:
+            raise InputError(f"{path} holds a series of shape {image.GetSize()}. Extract one volume from it.")
+        return image
 
 
-def _read_dicom(folder: Path) -> sitk.Image:
-    reader = sitk.ImageSeriesReader()
-    series = reader.GetGDCMSeriesIDs(str(folder))
-    if len(series) != 1:
-        raise InputError(f"{folder} is a folder that holds {len(series)} DICOM series. Give a file, or one series.")
-    names = reader.GetGDCMSeriesFileNames(str(folder), series[0])
-    with reading(Path(names[0])):
-        check_image(Path(names[0]), len(names))
-        if len(names) == 1:
-            return sitk.ReadImage(names[0])
-        reader.SetFileNames(names)
-        reader.MetaDataDictionaryArrayUpdateOn()
-        image = reader.Execute()
-        places = [reader.GetMetaData(number, "0020|0032").split("\\") for number in range(len(names))]
-    expected = [image.TransformIndexToPhysicalPoint((0, 0, number)) for number in range(len(names))]
-    # ITK would space the slices evenly, and stack them straight.
-    if np.abs(np.array(places, float) - expected).max() > 0.1 * min(image.GetSpacing()):
-        raise InputError(f"The slices in {folder} are missing, unevenly spaced or tilted. Resample them with dcm2niix.")
-    return image
+def read_grid(path: Path, convention: Convention | None = None) -> Grid:
+    """That of an image, or of each volume of a series."""
+    if has_suffix(path, NIFTI):
+        from sitktopo.io.containers.nifti import check_whole_nifti, grid_of_image, load_nifti
+
+        with reading(path):
+            grid = grid_of_image(path, load_nifti(path), convention)
+            check_whole_nifti(path)
+            return grid
+    image = read_image(path, series=True)
+    return SimpleItk().grid(image[:, :, :, 0] if image.GetDimension() == 4 else image)
+
+
+def _read_mgh(path: Path) -> sitk.Image:
+    stored = Mgh.read(path)
+    frames = stored.voxels.shape[3]
+    # The repetition time, in milliseconds, comes first after the voxels.
+    step = float(np.frombuffer(stored.tail.ljust(4, b"\0"), ">f4", 1)[0]) / 1000
+    return SimpleItk().image(stored.voxels.T, with_time(stored.grid, frames, step) if frames > 1 else stored.grid)
 
 
 def read_with_itk(path: Path) -> sitk.Image:

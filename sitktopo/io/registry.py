@@ -5,18 +5,40 @@ from typing import Any
 
 from sitktopo.errors import InputError
 from sitktopo.io.conventions import Convention
-from sitktopo.io.formats import afni, fsl, grid_sample, itk_field, itk_transform, niftyreg, slicer, voxelmorph
-from sitktopo.io.formats.base import Format, Source
+from sitktopo.io.formats import (
+    afni,
+    bare_matrix,
+    dicom_registration,
+    elastix,
+    fnirt,
+    freesurfer,
+    freesurfer_lta,
+    fsl,
+    grid_sample,
+    itk_field,
+    itk_transform,
+    mrtrix,
+    niftyreg,
+    niftyreg_grid,
+    plastimatch,
+    slicer,
+    voxelmorph,
+)
+from sitktopo.io.formats.base import DeformationFile, Format, Source
 from sitktopo.io.suffixes import has_suffix
 
 # The general come first, and are asked last.
-MODULES = (itk_field, slicer, itk_transform, afni, niftyreg, fsl, voxelmorph, grid_sample)
+MODULES = (
+    *(itk_field, slicer, itk_transform, afni, niftyreg, fsl, voxelmorph, grid_sample),
+    *(bare_matrix, elastix, plastimatch, niftyreg_grid, fnirt, mrtrix, freesurfer, freesurfer_lta, dicom_registration),
+)
 
 FORMATS: list[Format] = [each for module in MODULES for each in module.FORMATS]
 CONVENTIONS = {convention.name: convention for each in FORMATS for convention in each.conventions}
 DEFAULT = itk_field.ITK
 FIELD_SUFFIXES = tuple(dict.fromkeys(suffix for each in FORMATS for suffix in each.field_suffixes))
 TRANSFORM_SUFFIXES = tuple(dict.fromkeys(suffix for each in FORMATS for suffix in each.transform_suffixes))
+ALL_SUFFIXES = tuple(dict.fromkeys([*FIELD_SUFFIXES, *(suffix for each in FORMATS for suffix in each.suffixes)]))
 
 
 def recognised(source: Source) -> Format | None:
@@ -26,7 +48,28 @@ def recognised(source: Source) -> Format | None:
 
 def format_for(path: Path, convention: Convention | None) -> Format | None:
     """The format in which a file of this name holds that convention."""
-    return next((each for each in reversed(FORMATS) if each.holds(path, convention or DEFAULT)), None)
+    only = implied(path)
+    if only and convention not in (None, only):
+        return None
+    return next((each for each in reversed(FORMATS) if each.holds(path, convention or only or DEFAULT)), None)
+
+
+def implied(path: Path) -> Convention | None:
+    """The convention of a name that only one tool uses."""
+    able = [each for each in FORMATS if has_suffix(path, each.suffixes)]
+    return (*able[0].conventions, able[0].tool)[0] if len(able) == 1 and able[0].tool else None
+
+
+def own_convention(stored: DeformationFile, path: Path) -> Convention | None:
+    """The convention in which a file of this name serves the same tool, if there is one."""
+    native = stored.format.conventions if stored.format and stored.format.tool else ()
+    return next((each for each in (*native, stored.convention) if each and format_for(path, each)), None)
+
+
+def suffixes_for(convention: Convention | None) -> tuple[str, ...]:
+    """The names under which a field can be written, and the further ones that this convention has."""
+    own = (suffix for each in FORMATS if convention in each.conventions for suffix in each.native_suffixes)
+    return tuple(dict.fromkeys([*FIELD_SUFFIXES, *own]))
 
 
 def holds_transforms(path: Path) -> bool:

@@ -15,6 +15,8 @@ from sitktopo.io.suffixes import DETACHED, has_suffix
 
 # It lets a run that is interrupted say whether it wrote anything.
 has_published = ContextVar("has_published", default=False)
+# A folder whose files a caller will move to another, and that other.
+moved_later: ContextVar[tuple[Path, Path] | None] = ContextVar("moved_later", default=None)
 
 
 class Staging:
@@ -34,14 +36,15 @@ class Staging:
         with self._exits:
             if kind is None:
                 # A header goes last, after the data file that it names.
-                publish(
-                    [
-                        (part, path.with_name(part.name))
-                        for path, staged in self._staged.items()
-                        if staged.exists()
-                        for part in sorted(staged.parent.iterdir(), key=staged.__eq__)
-                    ]
-                )
+                moves = [
+                    (part, path.with_name(part.name))
+                    for path, staged in self._staged.items()
+                    if staged.exists()
+                    for part in sorted(staged.parent.iterdir(), key=staged.__eq__)
+                ]
+                for _, path in moves:
+                    self._refuse_input(path)
+                publish(moves)
 
     def reserve(self, path: Path | None, suffixes: tuple[str, ...] = ("",)) -> None:
         """Refuse a bad output path before any work is done."""
@@ -51,8 +54,7 @@ class Staging:
             raise InputError(f"Can't tell a format from the name {path}. End it with one of {', '.join(suffixes)}.")
         if path.is_dir():
             raise InputError(f"The output {path} is a folder. Give a file name.")
-        if path.exists() and any(path.samefile(source) for source in self._inputs):
-            raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
+        self._refuse_input(path)
         for other in (*self._inputs, *self._staged):
             if has_suffix(path, DETACHED) and has_suffix(other, DETACHED) and _data_file(path) == _data_file(other):
                 raise InputError(f"{path} and {other} would share one data file. Choose another name.")
@@ -72,10 +74,20 @@ class Staging:
             writer(self._staged[path])
         return self._staged[path]
 
+    def _refuse_input(self, path: Path) -> None:
+        if path.exists() and any(path.samefile(source) for source in self._inputs):
+            raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
+
     def _tidy(self) -> None:
         with held_signals():
             for staged in self._staged.values():
                 shutil.rmtree(staged.parent, ignore_errors=True)
+
+
+def final_place(path: Path) -> Path:
+    """For a file that names its neighbours in full."""
+    move = moved_later.get()
+    return move[1] / path.name if move and path.parent == move[0] else path
 
 
 def write_whole(path: Path, writer: Callable[[Path], object]) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 NIFTI = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
 NRRD = (".nrrd", ".nhdr")
 META = (".mha", ".mhd")
+MGH = (".mgz", ".mgh")
 ARRAYS = (".npy", ".npz")
 HDF5 = (".h5", ".hdf5")
 TEXT_TRANSFORMS = (".tfm", ".txt")

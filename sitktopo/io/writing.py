@@ -14,9 +14,9 @@ from sitktopo.io import registry
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import read_deformation
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, is_reversed
-from sitktopo.io.images import read_image, write_with_itk
+from sitktopo.io.images import read_with_itk, write_with_itk
 from sitktopo.io.reading import reading
-from sitktopo.io.staging import Staging
+from sitktopo.io.staging import Staging, final_place
 from sitktopo.io.suffixes import ARRAYS, NIFTI, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
@@ -33,14 +33,21 @@ class Outputs(Staging):
                 with reading(staged):
                     check_whole_nifti(staged)
             else:
-                _require_same(image, read_image(staged))
+                with reading(staged):
+                    _require_same(image, read_with_itk(staged))
 
     def write_deformation(
         self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None = None
     ) -> Deformation:
         """Returns it as the file holds it. `like` is a file whose direction, layout, precision and header are kept."""
-        writer = _format_to_write(path, options.convention, is_reversed(content, like))
-        options = replace(options, convention=options.convention or registry.DEFAULT)
+        writer = format_to_write(path, content, options.convention, like)
+        if not writer.takes(content, like):
+            raise InputError(
+                f"{path} can't hold this {'field' if isinstance(content, sitk.Image) else 'transform'}. Use .h5."
+            )
+        convention = options.convention or registry.implied(path) or registry.DEFAULT
+        options = replace(options, convention=convention, destination=final_place(path))
+        content = writer.arranged(content) if isinstance(content, sitk.Image) else content
         staged = self.write(path, lambda staged: writer.write(staged, content, options, like))
         with _reading_back(path):
             if isinstance(content, sitk.Transform):
@@ -49,17 +56,23 @@ class Outputs(Staging):
             written = read_deformation(staged, replace(options, reference=grid))
             assert isinstance(written.content, sitk.Image)
             # Another convention's numbers differ by their rounding.
-            if written.array is None:
+            if written.array is None and not writer.tool:
                 _require_same(content, written.content)
         if not grid.matches(SimpleItk().grid(written.content)):
             raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
         return written.content
 
 
-def _format_to_write(path: Path, convention: Convention | None, inverted: bool) -> Format:
-    writer = registry.format_for(path, convention)
+def format_to_write(
+    path: Path, content: Deformation, convention: Convention | None, like: DeformationFile | None
+) -> Format:
+    """That of `like`, if it is one tool's own and can hold the content under this name."""
+    own = like.format if like else None
+    if own and own.tool and has_suffix(path, own.suffixes) and own.takes(content, like):
+        return own
+    writer, inverted = registry.format_for(path, convention), is_reversed(content, like)
     if writer is None:
-        assert convention
+        convention = convention or registry.DEFAULT
         raise InputError(
             f"The convention '{convention.name}' needs {registry.files_for(convention)}, and {path} is none."
         )

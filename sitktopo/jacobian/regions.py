@@ -30,8 +30,7 @@ class ScalarImage:
         A patch that meets none takes `outside`, or without it the nearest voxels.
         """
         if isinstance(part, Field):
-            refuse_other_grid(part.grid, self.grid, self.name, "field")
-            return self.values
+            return in_order_of(part.grid, self.values, self.grid, self.name, "field")
         if self.grid.dimension != part.nodes.grid.dimension:
             raise InputError(f"The {self.name} is {self.grid.dimension}-D, unlike the transform.")
         to_index = np.linalg.inv(self.grid.matrix)
@@ -77,12 +76,25 @@ class Limits:
         return Bounds(lower, upper)
 
 
-def refuse_other_grid(wanted: Grid, own: Grid, name: str, owner: str) -> None:
-    if not wanted.matches(own):
-        raise InputError(
-            f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"
-            f"  {owner}: {wanted}\n  {name}: {own}"
-        )
+def in_order_of(wanted: Grid, values: NDArray[Any], own: Grid, name: str, owner: str) -> NDArray[Any]:
+    """The values of the same voxels, which may be stored along other axes or in other directions."""
+    if wanted.matches(own):
+        return values.reshape(wanted.layout)
+    if own.dimension == wanted.dimension:
+        steps = np.linalg.solve(own.matrix, wanted.matrix)
+        axes = np.abs(steps).argmax(axis=0)
+        signs, sizes = np.sign(steps[axes, range(len(axes))]), np.array(own.size)[axes]
+        first = np.zeros(len(axes))
+        first[axes] = (signs < 0) * (sizes - 1)
+        direction = np.reshape(own.direction, steps.shape)[:, axes] * signs
+        geometry = sizes, np.array(own.spacing)[axes], own.points(first), direction.ravel()
+        if len(set(axes)) == len(axes) and wanted.matches(Grid(*(tuple(each.tolist()) for each in geometry))):
+            turned = np.flip(values.reshape(own.shape).T.transpose(axes), np.flatnonzero(signs < 0).tolist())
+            return np.ascontiguousarray(turned.T).reshape(wanted.layout)
+    raise InputError(
+        f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"
+        f"  {owner}: {wanted}\n  {name}: {own}"
+    )
 
 
 def _values(side: float | ScalarImage) -> Any:

@@ -1,7 +1,7 @@
 """What the tasks share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -15,7 +15,7 @@ from sitktopo.filters.common.base import Filter
 from sitktopo.filters.common.inputs import limits_of
 from sitktopo.filters.writing import write_and_prove
 from sitktopo.io.conventions import Convention
-from sitktopo.io.deformations import file_options
+from sitktopo.io.deformations import file_options, files_of_deformation
 from sitktopo.io.formats.base import DeformationFile, FileOptions
 from sitktopo.io.images import read_image
 from sitktopo.io.writing import Outputs
@@ -57,14 +57,18 @@ class Task:
             limits_of(bounded.GetMinimumJacobian(), bounded.GetMaximumJacobian())
 
     def run(self, watch: Watch) -> Outcome:
-        with Outputs(self.inputs.values()) as outputs:
+        with outputs_beside(self.inputs.values()) as outputs:
             for name, path in self.outputs.items():
                 outputs.reserve(path, self._formats(name))
             return self._run(outputs, watch)
 
     @property
     def inputs(self) -> dict[str, Path]:
-        return {name: path for name in self.INPUTS if isinstance(path := getattr(self, name), Path)}
+        """A list of files has its name numbered."""
+        given = {name: getattr(self, name) for name in self.INPUTS}
+        lists = {name: paths for name, paths in given.items() if isinstance(paths, tuple)}
+        given |= {f"{name}{n}": path for name, paths in lists.items() for n, path in enumerate(paths, 1)}
+        return {name: path for name, path in given.items() if isinstance(path, Path)}
 
     @property
     def outputs(self) -> dict[str, Path]:
@@ -73,7 +77,7 @@ class Task:
     @property
     def settings(self) -> dict[str, Any]:
         """All that is not a file."""
-        files = {*self.inputs, *self.OUTPUTS}
+        files = {*self.inputs, *self.OUTPUTS, *(name for name in self.INPUTS if isinstance(getattr(self, name), tuple))}
         return {each.name: getattr(self, each.name) for each in fields(self) if each.name not in files}
 
     def _formats(self, name: str) -> tuple[str, ...]:
@@ -87,9 +91,17 @@ class Task:
         return process.SetMaximumJacobian(loaded(self.max_jacobian, convention)).SetInterpolator(self.interpolator)
 
 
-def loaded(value: Path | float | None, convention: Convention | None = None) -> Any:
+def outputs_beside(inputs: Iterable[Path | None]) -> Outputs:
+    """None of them may replace an input, or a file that one names."""
+    named = [
+        each for path in inputs if path for each in (path, *(files_of_deformation(path) if path.is_file() else ()))
+    ]
+    return Outputs(named)
+
+
+def loaded(value: Path | float | None, convention: Convention | None = None, labels: bool = False) -> Any:
     """The image in a file, placed as that convention's tool places it, or the value itself."""
-    return read_image(value, convention) if isinstance(value, Path) else value
+    return read_image(value, convention, labels=labels) if isinstance(value, Path) else value
 
 
 def write_certified(

@@ -4,10 +4,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import ClassVar
 
+import SimpleITK as sitk
+
 from sitktopo.errors import InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
-from sitktopo.io.deformations import file_options, read_deformation
+from sitktopo.filters.writing import sampled_on
+from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
@@ -28,7 +31,7 @@ CELL_MAPS = {
 
 @dataclass(frozen=True, kw_only=True)
 class CheckTask(Task):
-    INPUTS = ("field", "mask", "labels", "reference", "moving", "min_jacobian", "max_jacobian")
+    INPUTS = ("field", "then", "mask", "labels", "reference", "moving", "min_jacobian", "max_jacobian")
     OUTPUTS: ClassVar = {
         "plot": PICTURE_SUFFIXES,
         "volume_table": TABLE_SUFFIXES,
@@ -36,6 +39,7 @@ class CheckTask(Task):
     }
 
     field: Path
+    then: tuple[Path, ...] = ()
     min_jacobian: float | Path = 0.0
     mask: Path | None = None
     labels: Path | None = None
@@ -57,15 +61,26 @@ class CheckTask(Task):
             raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
-        stored = read_deformation(self.field, file_options(self.convention, self.reference, self.moving))
+        options = file_options(self.convention, self.reference, self.moving, self.field)
+        stored = read_chain([self.field, *self.then], options)
+        if stored.sampled_from:
+            raise InputError(
+                f"{self.field} holds {stored.sampled_from}, which has no proof. Make a field of it, and use that: "
+                f"sitktopo convert {self.field} -o field.nii.gz"
+            )
         image, convention = stored.content, stored.convention
-        certification = self._bounded(TopologyCertificationFilter(), convention).SetMask(loaded(self.mask, convention))
+        certification = self._bounded(TopologyCertificationFilter(), convention).SetMask(
+            loaded(self.mask, convention, labels=True)
+        )
         certification.SetComputeStatistics(self.statistics or any(name in CELL_MAPS for name in self.outputs))
         with watch(certification, "checking"):
             report = certification.Execute(image)
+        nodes = image
+        if isinstance(image, sitk.Transform) and self.outputs.keys() & {*NODE_MAPS, "volume_table"}:
+            nodes = sampled_on(image, stored.completed(options).reference)
         for name, path in self.outputs.items():
             if name in NODE_MAPS:
-                outputs.write_image(path, NODE_MAPS[name](image))
+                outputs.write_image(path, NODE_MAPS[name](nodes))
             elif name in CELL_MAPS:
                 outputs.write_image(path, CELL_MAPS[name](certification))
         if self.plot:
@@ -73,6 +88,6 @@ class CheckTask(Task):
 
             outputs.write(self.plot, fold_figure({"": (image, report)}).savefig)
         if self.volume_table:
-            rows = [asdict(row) for row in LabelVolumeChange(image, loaded(self.labels, convention))]
+            rows = [asdict(row) for row in LabelVolumeChange(nodes, loaded(self.labels, convention, labels=True))]
             outputs.write(self.volume_table, lambda path: write_table(path, rows))
         return Outcome(report)

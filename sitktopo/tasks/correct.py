@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 
 import SimpleITK as sitk
 
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.filters.correction.bspline import BSplineTopologyCorrectionFilter
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.filters.writing import sampled_on
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import file_options, read_deformation
-from sitktopo.io.registry import FIELD_SUFFIXES, TRANSFORM_SUFFIXES, holds_transforms
-from sitktopo.io.suffixes import PICTURE_SUFFIXES
-from sitktopo.io.writing import Outputs
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions
+from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, TRANSFORM_SUFFIXES, own_convention
+from sitktopo.io.suffixes import PICTURE_SUFFIXES, has_suffix
+from sitktopo.io.writing import Outputs, format_to_write
 from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
 from sitktopo.toolkits.transforms import TransformInput
 
@@ -42,17 +44,32 @@ class CorrectTask(Task):
             raise InputError("--variant, --determinants and --block-size belong to --method cyclic.")
 
     def _formats(self, name: str) -> tuple[str, ...]:
-        more = TRANSFORM_SUFFIXES if name == "output" and holds_transforms(self.field) else ()
-        return tuple(dict.fromkeys(self.OUTPUTS[name] + more))
+        holds_more = name == "output" and has_suffix(
+            self.field, tuple(set(ALL_SUFFIXES) - set(FIELD_SUFFIXES)) + TRANSFORM_SUFFIXES
+        )
+        return ALL_SUFFIXES if holds_more else self.OUTPUTS[name]
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
-        options = file_options(self.convention, self.reference, self.moving)
+        options = file_options(self.convention, self.reference, self.moving, self.field)
         stored = read_deformation(self.field, options)
-        correction = self._bounded(self._filter_for(stored.content, stored.convention), stored.convention)
-        with watch(correction, "correcting"):
-            result = correction.Execute(stored.array or stored.content)
+        convention = stored.convention if stored.array else own_convention(stored, self.output)
+        options = replace(stored.completed(options), convention=convention)
+
+        def fits(content: Deformation) -> bool:
+            return format_to_write(self.output, content, convention, stored).takes(content, stored)
+
+        def corrected(content: Deformation) -> tuple[Any, Any]:
+            correction = self._bounded(self._filter_for(content, stored.convention), stored.convention)
+            with watch(correction, "correcting"):
+                return correction, correction.Execute(stored.array or content)
+
+        correction, result = corrected(stored.content) if fits(stored.content) else (None, stored.content)
+        if correction is None or not fits(result):
+            stored = self._as_field(stored, options)
+            correction, result = corrected(stored.content)
+        elif stored.array and stored.format and not stored.format.takes(result, stored):
+            warn(f"A velocity can't hold the repair, so {self.output} is its tool's dense field.")
         report = correction.GetReport()
-        options = replace(options, convention=stored.convention)
         write_certified(outputs, self.output, result, correction, options, stored)
         if self.plot:
             from sitktopo.plots.figures import fold_figure
@@ -61,6 +78,18 @@ class CorrectTask(Task):
             outputs.write(self.plot, fold_figure(panels).savefig)
         return Outcome(report)
 
+    def _as_field(self, stored: DeformationFile, options: FileOptions) -> DeformationFile:
+        """Its tool's dense field, for a spline that the output can't hold."""
+        if not (
+            isinstance(stored.content, sitk.Transform) and options.convention and stored.format and stored.format.tool
+        ):
+            holds = stored.content.GetName() if isinstance(stored.content, sitk.Transform) else "field"
+            raise InputError(f"{self.field} holds a {holds}, which {self.output} can't. End its name with .h5 or .tfm.")
+        warn(
+            f"{self.output} can't hold the repair as a spline, so it is its tool's dense field ({options.convention.name})."
+        )
+        return DeformationFile(sampled_on(stored.content, options.reference), named=options.convention)
+
     def _field_filter(self) -> DisplacementFieldTopologyCorrectionFilter:
         correction = DisplacementFieldTopologyCorrectionFilter().SetPinBorder(self.pin_border).SetMethod(self.method)
         correction.SetCyclicVariant(self.variant or "serial").SetCyclicDeterminants(self.determinants or 8)
@@ -68,10 +97,8 @@ class CorrectTask(Task):
 
     def _filter_for(self, content: sitk.Image | sitk.Transform, convention: Convention | None) -> Any:
         holds = "" if isinstance(content, sitk.Image) else f"{self.field} holds a {content.GetName()}"
-        if holds and not holds_transforms(self.output):
-            raise InputError(f"{holds}, which {self.output} can't. End its name with .h5 or .tfm.")
         if not holds or TransformInput(content).composite.only_field:
-            return self._field_filter().SetPinnedMask(loaded(self.pinned_mask, convention))
+            return self._field_filter().SetPinnedMask(loaded(self.pinned_mask, convention, labels=True))
         if self.pinned_mask or self.pin_border or self.method == "cyclic" or self.error_measures:
             raise InputError(
                 f"{holds}. Only a displacement field can have pinned nodes, cyclic projections or error measures."

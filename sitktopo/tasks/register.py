@@ -93,7 +93,7 @@ class RegisterTask(Task):
         # The tool that applies the field will place the images its own way.
         convention = convention_named("The convention", self.convention)
         fixed, moving = read_image(self.fixed, convention), read_image(self.moving, convention)
-        options = file_options(self.convention, fixed, moving)
+        options = replace(file_options(self.convention, fixed, moving), image_files=(self.fixed, self.moving))
         pictures = all(path.suffix.lower() in DPI_SUFFIXES for path in (self.fixed, self.moving))
         if (
             pictures
@@ -107,8 +107,8 @@ class RegisterTask(Task):
                 stacklevel=2,
             )
         registration = self._bounded(self._filter(), convention)
-        registration.SetFixedMask(loaded(self.fixed_mask, convention)).SetMovingMask(
-            loaded(self.moving_mask, convention)
+        registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
+            loaded(self.moving_mask, convention, labels=True)
         )
         if start := self.initial_transform:
             own = replace(options, convention=None) if holds_transforms(start) else options
@@ -120,7 +120,7 @@ class RegisterTask(Task):
         write_certified(outputs, self.output, written, registration, options)
         if self.warped:
             transform = SimpleItk().transform(sitk.Image(written)) if isinstance(written, sitk.Image) else written
-            outputs.write_image(self.warped, warp_image(moving, fixed, transform, "linear"))
+            outputs.write_image(self.warped, warp_image(moving, SimpleItk().grid(fixed), transform, "linear"))
         if self.plot:
             from sitktopo.plots.figures import registration_figure
 
@@ -130,5 +130,5 @@ class RegisterTask(Task):
         inversion = FieldInversionFilter().SetReferenceImage(moving).SetInterpolator(self.interpolator)
         with watch(inversion, "inverting"):
             inverse = inversion.Execute(result.field)
-        write_certified(outputs, self.inverse, inverse, inversion, replace(options, moving=options.reference))
+        write_certified(outputs, self.inverse, inverse, inversion, options.swapped())
         return Outcome(result.report, inversion.GetReport())

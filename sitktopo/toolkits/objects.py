@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sitktopo.core.field import Field
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
-from sitktopo.jacobian.regions import ScalarImage, refuse_other_grid
+from sitktopo.jacobian.regions import ScalarImage, in_order_of
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.types import Image, ImageResult, TransformResult
 
@@ -115,9 +115,7 @@ def values_on(grid: Grid, image: Image, name: str, owner: str = "field", allow_n
     toolkit = toolkit_of(image)
     if image.GetNumberOfComponentsPerPixel() != 1:
         raise InputError(f"The {name} must be a scalar image, not one of vectors, colours or complex numbers.")
-    own = toolkit.grid(image)
-    refuse_other_grid(grid, own, name, owner)
-    values = toolkit.array(image).reshape(grid.layout)
+    values = in_order_of(grid, toolkit.array(image), toolkit.grid(image), name, owner)
     if not allow_nan and values.dtype.kind == "f" and np.isnan(values).any():
         index = grid.index_of(int(np.isnan(values).argmax()))
         raise InputError(f"The {name} holds NaN, first at voxel {index}. Replace it with a number.")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import SimpleITK as sitk
 
 from sitktopo.core.chain import Linear, Part
 from sitktopo.core.field import UNDEFINED_FROM, Field
@@ -11,6 +12,7 @@ from sitktopo.core.spline import ORDERS, Spline
 from sitktopo.errors import InputError
 from sitktopo.jacobian.composite import Composite
 from sitktopo.toolkits.objects import FieldInput, Toolkit, refuse_other_interpolator, toolkit_of
+from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.types import Transform, TransformResult
 
 DEEPEST_NESTING, MOST_PARTS = 32, 256
@@ -126,6 +128,24 @@ def as_transform(toolkit: Toolkit, spline: Spline) -> TransformResult:
     transform = toolkit.zero_spline(spline.order, [*grid.size, *grid.origin, *grid.spacing, *grid.direction])
     toolkit.set_parameters(transform, parameters_of(spline))
     return transform
+
+
+def transform_of(parts: list[Part]) -> sitk.Transform:
+    """SimpleITK's, from parts in the order in which they act."""
+    toolkit = SimpleItk()
+    members: list[sitk.Transform] = []
+    for part in reversed(parts):
+        if isinstance(part, Linear):
+            members.append(sitk.AffineTransform(part.matrix.ravel().tolist(), part.offset.tolist()))
+        elif isinstance(part, Spline):
+            members.append(as_transform(toolkit, part))
+        else:
+            members.append(toolkit.transform(toolkit.image(part.vectors, part.grid, vector=True)))
+    return members[0] if len(members) == 1 else sitk.CompositeTransform(members)
+
+
+def is_linear(item: Any) -> bool:
+    return toolkit_of(item).is_transform(item) and not TransformInput(item).composite.deformable
 
 
 def linear_of(transform: Transform) -> Linear:

@@ -1,7 +1,12 @@
 """Resampling images through transforms, with SimpleITK's interpolators."""
 
-import SimpleITK as sitk
+import re
 
+import numpy as np
+import SimpleITK as sitk
+from scipy import ndimage
+
+from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
 from sitktopo.toolkits.objects import is_image, toolkit_of
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -15,23 +20,73 @@ INTERPOLATORS = {
 }
 
 
-def warp_image(image: sitk.Image, reference: sitk.Image, transform: sitk.Transform, how: str) -> sitk.Image:
-    """Blended integers come back as floats, so that nothing is cut off."""
-    if not image.GetDimension() == reference.GetDimension() == transform.GetDimension():
+def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float = 0.0) -> sitk.Image:
+    """Blended integers come back as floats, so that nothing is cut off. `fill` is for what lies beyond the image."""
+    if image.GetDimension() == 4 and grid.dimension == 3:
+        return _warp_series(image, grid, transform, how, fill)
+    if not image.GetDimension() == grid.dimension == transform.GetDimension():
         raise InputError(
             f"The dimensions differ: the image is {image.GetDimension()}-D, the reference "
-            f"{reference.GetDimension()}-D and the transform {transform.GetDimension()}-D."
+            f"{grid.dimension}-D and the transform {transform.GetDimension()}-D."
         )
-    scalar = image.GetNumberOfComponentsPerPixel() == 1
+    if is_segmentation(image):
+        return _warp_segmentation(image, grid, transform, how, fill)
+    scalar, values = image.GetNumberOfComponentsPerPixel() == 1, SimpleItk().array(image)
     if not scalar and how == "labels":
         raise InputError("A label map must be a scalar image, and this one holds colours or vectors.")
-    resample = sitk.ResampleImageFilter()
-    resample.SetReferenceImage(reference)
-    resample.SetTransform(transform)
-    resample.SetInterpolator(INTERPOLATORS[how])
-    if how in ("linear", "cubic") and scalar and "integer" in image.GetPixelIDTypeAsString():
-        resample.SetOutputPixelType(sitk.sitkFloat32)
-    return resample.Execute(image)
+    blends = how in ("linear", "cubic")
+    kind = sitk.sitkFloat32 if blends and scalar and values.dtype.kind in "iu" else image.GetPixelID()
+    if kind == image.GetPixelID() and values.dtype.kind in "iu":
+        limits = np.iinfo(values.dtype)
+        if not (limits.min <= fill <= limits.max and fill == int(fill)):
+            raise InputError(f"The image holds {values.dtype}, which has no value {fill:g} to fill with.")
+    geometry = grid.origin, grid.spacing, grid.direction
+
+    def resampled(source: sitk.Image, how: str, outside: float) -> sitk.Image:
+        return sitk.Resample(source, grid.size, transform, INTERPOLATORS[how], *geometry, outside, kind)
+
+    if how != "cubic" or not scalar or np.isfinite(values).all():
+        return resampled(image, how, fill)
+    # A cubic's prefilter would carry one NaN through the whole image.
+    undefined = ~np.isfinite(values)
+    nearest = ndimage.distance_transform_edt(undefined, return_distances=False, return_indices=True)
+    result = resampled(SimpleItk().image(values[tuple(nearest)], SimpleItk().grid(image)), how, fill)
+    linear = SimpleItk().array(resampled(image, "linear", 0))
+    np.copyto(SimpleItk().array(result, writable=True), linear, where=~np.isfinite(linear))
+    return result
+
+
+def _warp_series(series: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
+    volumes = [warp_image(series[:, :, :, t], grid, transform, how, fill) for t in range(series.GetSize()[3])]
+    return sitk.JoinSeries(volumes, series.GetOrigin()[3], series.GetSpacing()[3])
+
+
+def is_segmentation(image: sitk.Image) -> bool:
+    """Whether it came from Slicer's .seg.nrrd."""
+    return bool(image.HasMetaDataKey("Segment0_ID"))
+
+
+def _warp_segmentation(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
+    """Segments that overlap lie in layers of their own. Blending their numbers would make other segments."""
+    how = how if how == "nearest" else "labels"
+    values, own = SimpleItk().array(image).reshape(*image.GetSize()[::-1], -1), SimpleItk().grid(image)
+    layers = [
+        warp_image(SimpleItk().image(layer, own), grid, transform, how, fill) for layer in np.moveaxis(values, -1, 0)
+    ]
+    result = sitk.Compose(layers) if len(layers) > 1 else layers[0]
+    whole = " ".join(f"0 {n - 1}" for n in grid.size)
+    for key in image.GetMetaDataKeys():
+        if key.startswith("Segment"):
+            # Slicer crops each segment to its extent.
+            value = (
+                whole
+                if key.endswith("_Extent")
+                else "0 0 0"
+                if key.endswith("ExtentOffset")
+                else image.GetMetaData(key)
+            )
+            result.SetMetaData(key, re.sub(r"Reference image geometry\|[^&]*&", "", value))
+    return result
 
 
 def warped(image: Image, field: Image, how: str) -> ImageResult:
@@ -39,7 +94,7 @@ def warped(image: Image, field: Image, how: str) -> ImageResult:
     if not is_image(image):
         raise InputError(f"Expected a SimpleITK or itk image to warp, not a {type(image).__name__}.")
     source, reference = (_as_simple_itk(each) for each in (image, field))
-    result = warp_image(source, reference, SimpleItk().transform(sitk.Image(reference)), how)
+    result = warp_image(source, SimpleItk().grid(reference), SimpleItk().transform(sitk.Image(reference)), how)
     vector = result.GetNumberOfComponentsPerPixel() > 1
     return toolkit_of(image).image(SimpleItk().array(result), SimpleItk().grid(result), vector)
 

@@ -85,7 +85,7 @@ def run(line):
 
 
 def test_a_format(extended):
-    extended("io/formats", FORMAT, "io/registry.py", "voxelmorph, grid_sample)", " + (plain,)")
+    extended("io/formats", FORMAT, "io/registry.py", "voxelmorph, grid_sample)", ", plain")
     np.savetxt("in.plain", array_of(pushed_node((9, 9))).reshape(-1, 2), header="plain")
     assert [run(line).returncode for line in ("check in.plain", "correct in.plain -o o.plain", "check o.plain")] == [
         1,

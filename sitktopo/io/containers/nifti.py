@@ -1,6 +1,9 @@
 """NIfTI files. nibabel reads the voxels, since ITK reads a truncated file, and NaN, as zeros."""
 
 import math
+import tempfile
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +16,75 @@ from numpy.typing import NDArray
 
 from sitktopo.core.grid import Grid
 from sitktopo.core.workers import spans
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.text_headers import LONGEST_HEADER
 from sitktopo.io.conventions import Convention, Intent
+from sitktopo.io.geometry import SKEW, with_time
 from sitktopo.io.guards.checksums import BOMB
 from sitktopo.io.guards.sizes import GREATEST_EXPANSION, check_nifti_header, check_voxels
 from sitktopo.io.suffixes import has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 RAS_TO_LPS = np.array([-1, -1, 1])
+SECONDS = {"msec": 1e-3, "usec": 1e-6}
 MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 
 
 def load_nifti(path: Path) -> Any:
     check_nifti_header(path)
     nifti: Any = nibabel.load(path)
-    if nifti.get_data_dtype().kind not in "iuf":
-        raise InputError(f"{path} holds colours or complex numbers. Convert it to real values.")
+    if nifti.get_data_dtype().kind not in "iuf" and not nifti.get_data_dtype().names:
+        raise InputError(f"{path} holds complex numbers. Convert it to real values.")
     data = Path(nifti.dataobj.file_like)
     stored = data.stat().st_size * (GREATEST_EXPANSION if has_suffix(data, (".gz",)) else 1)
     check_voxels(nifti.shape, nifti.get_data_dtype().itemsize, stored)
     return nifti
 
 
-def read_nifti(path: Path, convention: Convention | None = None) -> sitk.Image:
+def read_nifti(path: Path, convention: Convention | None = None, labels: bool = False) -> sitk.Image:
     nifti = load_nifti(path)
-    shape = (*nifti.shape, 1, 1, 1, 1)[:5]
-    if shape[3] > 1 or np.prod(nifti.shape[5:]) > 1:
-        raise InputError(f"{path} holds a series of shape {nifti.shape}. Extract one volume from it.")
-    flat = shape[2] == 1 and (shape[4] == 2 or len(nifti.shape) == 2)
+    shape, grid, voxels = _five_axes(path, nifti), grid_of_image(path, nifti, convention), voxels_of(nifti)
+    if voxels.dtype.names:
+        voxels = np.stack([voxels[name] for name in voxels.dtype.names], axis=-1)
+    elif labels:
+        voxels = _whole(voxels, abs(float(nifti.dataobj.slope)))
+    voxels = voxels.reshape((*shape[:4], -1), order="F").transpose(3, 2, 1, 0, 4)
+    if shape[3] > 1:
+        unit = SECONDS.get(nifti.header.get_xyzt_units()[1], 1) if hasattr(nifti.header, "get_xyzt_units") else 1
+        grid = with_time(
+            grid, shape[3], *(unit * float(t) for t in (nifti.header["pixdim"][4], nifti.header.get("toffset", 0)))
+        )
+    return SimpleItk().image(voxels.astype(voxels.dtype.newbyteorder("="), copy=False), grid, voxels.shape[4] > 1)
+
+
+def grid_of_image(path: Path, nifti: Any, convention: Convention | None) -> Grid:
+    """A slice is 2-D only where it lies in an axial plane."""
+    shape = _five_axes(path, nifti)
+    is_axial = np.abs(nifti.affine[2, :2]).max() <= SKEW**0.5 * np.linalg.norm(nifti.affine[:3, :2], axis=0).min()
+    flat = shape[2:4] == (1, 1) and (shape[4] == 2 or (len(nifti.shape) == 2 and is_axial))
     grid = grid_of_nifti(path, nifti, shape[: 2 if flat else 3], convention)
-    voxels = voxels_of(nifti).reshape(shape, order="F")[:, :, :, 0]
-    voxels = voxels.transpose(2, 1, 0, 3).astype(voxels.dtype.newbyteorder("="), copy=False)
-    return SimpleItk().image(voxels, grid, vector=shape[4] > 1)
+    if form := disputed_form(nifti, grid):
+        warn(
+            f"The qform and the sform of {path} disagree. It is placed by its {form}, and other tools may take the other."
+        )
+    return grid
+
+
+def _five_axes(path: Path, nifti: Any) -> tuple[int, ...]:
+    shape = (*nifti.shape, 1, 1, 1, 1)[:5]
+    if np.prod(nifti.shape[5:]) > 1 or min(shape[3:]) > 1:
+        raise InputError(f"{path} holds a series of shape {nifti.shape}. Extract one volume from it.")
+    return shape
+
+
+def _whole(voxels: NDArray[Any], slope: float) -> NDArray[Any]:
+    """A slope's steps leave each whole number up to half a step away."""
+    if voxels.dtype.kind != "f" or not 0 < slope < 1:
+        return voxels
+    whole = np.rint(voxels)
+    if not (np.abs(voxels - whole).max() <= 0.55 * slope + 1e-4 and np.abs(whole).max() < 2**31):
+        return voxels
+    return whole.astype(np.result_type(*(np.min_scalar_type(int(each)) for each in (whole.min(), whole.max()))))
 
 
 def check_whole_nifti(path: Path) -> None:
@@ -56,6 +95,8 @@ def check_whole_nifti(path: Path) -> None:
 def voxels_of(nifti: Any) -> NDArray[Any]:
     stored = nifti.dataobj
     voxels = _bytes_of(nifti).view(stored.dtype).reshape(stored.shape, order="F")
+    if stored.dtype.names:
+        return voxels
     return np.asarray(apply_read_scaling(voxels, stored.slope, stored.inter))
 
 
@@ -81,22 +122,47 @@ def grid_of_nifti(path: Path, nifti: Any, size: tuple[int, ...], convention: Con
     if placement == "nifti" and not any(_codes(nifti)):
         # NIfTI's own rule for a header with neither form. nibabel, like FSL, would reverse x.
         affine = np.diag([*np.abs(nifti.header["pixdim"][1:4]), 1])
-    own = _grid_from(affine, nifti, size)
     axes = np.reshape(_grid_from(affine, nifti, (1, 1, 1)).direction, (3, 3))
-    if np.abs((axes.T @ axes - np.eye(3))[:count, :count]).max() > 1e-3:
+    is_square = np.abs((axes.T @ axes - np.eye(3))[:count, :count]).max() <= SKEW
+    if placement == "itk" and (is_square or all(_codes(nifti))):
+        # ITK will apply the field, so the geometry is its own wherever it has one.
+        with suppress(RuntimeError):
+            if grid := _as_itk_places(path, nifti, size):
+                return grid
+    if not is_square:
         raise InputError(
             f"{path} has a sheared or degenerate sform, which ITK's geometry can't hold. "
             "Resample it onto an orthogonal grid."
         )
-    # ITK would drop a one-slice volume's third axis, or take channels for an axis.
-    is_beyond_itk = size[2:] == (1,) or nifti.shape[:count] != size or (len(nifti.shape) == 3 and count == 2)
-    if placement != "itk" or is_beyond_itk:
+    own = _grid_from(affine, nifti, size)
+    if placement != "itk":
         return own
-    # Otherwise the geometry is ITK's own, since ITK will apply the field.
-    reader = sitk.ImageFileReader()
-    reader.SetImageIO("NiftiImageIO")
-    reader.SetFileName(str(path))
-    reader.ReadImageInformation()
+    # ITK refuses axes that rounding has left a little skewed, also in a file that we would write on this grid.
+    left, _, right = np.linalg.svd(np.reshape(own.direction, (count, count)))
+    return replace(own, direction=tuple((left @ right).ravel().tolist()))
+
+
+def _as_itk_places(path: Path, nifti: Any, size: tuple[int, ...]) -> Grid | None:
+    """None where only one form is set, and ITK can't be asked."""
+    count, reader = len(size), sitk.ImageFileReader()
+    # ITK would drop a one-slice volume's third axis, or take channels for an axis, and it knows no NIfTI-2.
+    is_beyond_itk = size[2:] == (1,) or nifti.shape[:count] != size or (len(nifti.shape) == 3 and count == 2)
+    is_beyond_itk = is_beyond_itk or isinstance(nifti.header, nibabel.Nifti2Header)
+    if is_beyond_itk and not all(_codes(nifti)):
+        return None
+    with tempfile.TemporaryDirectory() if is_beyond_itk else nullcontext("") as folder:
+        if is_beyond_itk:
+            # A plain volume under the same forms.
+            header = nibabel.Nifti1Header()
+            for key in header:
+                if key.startswith(("qform", "sform", "quatern", "qoffset", "srow", "pixdim", "xyzt")):
+                    header[key] = nifti.header[key]
+            nibabel.save(
+                nibabel.Nifti1Image(np.zeros((2, 2, 2), np.float32), None, header), path := Path(folder, "a.nii")
+            )
+        reader.SetImageIO("NiftiImageIO")
+        reader.SetFileName(str(path))
+        reader.ReadImageInformation()
     direction = np.reshape(reader.GetDirection(), (reader.GetDimension(), -1))[:count, :count]
     return Grid(size, reader.GetSpacing()[:count], reader.GetOrigin()[:count], tuple(direction.ravel().tolist()))
 

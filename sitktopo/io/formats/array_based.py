@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
-from sitktopo.io.conventions import Convention, Intent
+from sitktopo.io.conventions import Convention, Encoding, Intent
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
 from sitktopo.io.guards.sizes import check_arrays
 from sitktopo.io.suffixes import ARRAYS, NIFTI, has_suffix
@@ -42,19 +42,29 @@ class ArrayFormat(Format):
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
         assert options.convention and isinstance(content, sitk.Image)
         convention, grid, is_nifti = options.convention, SimpleItk().grid(content), has_suffix(path, NIFTI)
-        if like and like.array and like.is_bare != is_nifti:
+        if like and like.array and like.convention is convention and like.is_bare != is_nifti:
             array = like.array.holding(content)
         else:
             like, layout = None, options.layout or _usual_layout(convention, grid, is_nifti)
-            moves = SimpleItk().array(content).reshape(*grid.shape, -1)
-            array = np.empty(layout.shape, moves.dtype, "F" if is_nifti else "C")
-            layout.view(array)[...] = convention.encoding(grid, options.moving).encode(moves)
+            array = stored_array(content, convention.encoding(grid, options.moving), layout, None, is_nifti)
         if is_nifti:
             from sitktopo.io.containers.nifti import write_nifti
 
             write_nifti(path, array, grid, convention.intent or Intent(), like and like.header)
         else:
             _write_arrays(path, array, like)
+
+
+def stored_array(
+    field: sitk.Image, encoding: Encoding, layout: Layout, like: DeformationFile | None, x_fastest: bool = True
+) -> NDArray[Any]:
+    """The array of `like` with the field in it, or else a new one of the field's precision."""
+    if like and like.array:
+        return like.array.holding(field)
+    moves = SimpleItk().array(field).reshape(*layout.size[::-1], -1)
+    array = np.empty(layout.shape, moves.dtype, "F" if x_fastest else "C")
+    layout.view(array)[...] = encoding.encode(moves)
+    return array
 
 
 def declares(source: Source, intent: Intent | None, has_time_axis: bool = True) -> bool:
@@ -67,6 +77,8 @@ def declares(source: Source, intent: Intent | None, has_time_axis: bool = True) 
 def refuse_other_image(source: Source, named: Convention | None) -> None:
     """A NIfTI file whose shape is no field's."""
     shape = source.nifti.shape
+    if source.nifti.get_data_dtype().names:
+        raise InputError(f"{source.path} holds colours, and is not a displacement field.")
     if np.prod(shape[3:]) == 1 and not (named and named.in_voxels):
         raise InputError(
             f"This is a scalar image of size {shape}, not a displacement field. Give the warp that the "

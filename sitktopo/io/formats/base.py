@@ -1,6 +1,6 @@
 """What a format is, what it is asked, and what it gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,6 +10,8 @@ import SimpleITK as sitk
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
 from sitktopo.io.arrays import ArrayField, Layout
+from sitktopo.io.containers.text import decoded
+from sitktopo.io.containers.text_headers import files_of
 from sitktopo.io.conventions import Convention, Intent
 from sitktopo.io.suffixes import NIFTI, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -29,6 +31,14 @@ class FileOptions:
     moving: Grid | None = None
     # Of an array that is written: how to lay it out, if not in its convention's usual way.
     layout: Layout | None = None
+    # The files of the two images, if they came from files.
+    image_files: tuple[Path | None, Path | None] = None, None
+    # Where a file that is being written or read back will lie in the end.
+    destination: Path | None = None
+
+    def swapped(self) -> "FileOptions":
+        """For the inverse."""
+        return replace(self, reference=self.moving, moving=self.reference, image_files=self.image_files[::-1])
 
 
 @dataclass(eq=False)
@@ -43,16 +53,30 @@ class DeformationFile:
     key: str = "arr_0"
     # Whether the file means the inverse of its content.
     inverted: bool = False
+    format: "Format | None" = None
+    # The convention that a file with no array was read in.
+    named: Convention | None = None
+    # The images' grids, if a transform's file records them.
+    fixed_grid: Grid | None = None
+    moving_grid: Grid | None = None
+    # What the file really holds, if the content is only the field that it gives on the fixed grid.
+    sampled_from: str = ""
 
     @property
     def convention(self) -> Convention | None:
-        """None in a format that has only ITK's."""
-        return self.array.convention if self.array else None
+        """That of its tool's fields. None in a format that has only ITK's."""
+        return self.array.convention if self.array else self.named or (self.format and self.format.tool)
 
     @property
     def is_bare(self) -> bool:
         """Whether the file says nothing of where it lies."""
         return bool(self.archive)
+
+    def completed(self, options: FileOptions) -> FileOptions:
+        """With the images' grids that the file records, where none were given."""
+        return replace(
+            options, reference=options.reference or self.fixed_grid, moving=options.moving or self.moving_grid
+        )
 
     def forward_transform(self, path: Path) -> sitk.Transform:
         """It takes over the content."""
@@ -71,6 +95,11 @@ class Source:
     def start(self) -> bytes:
         with self.path.open("rb") as stream:
             return stream.read(4096)
+
+    @cached_property
+    def text(self) -> str:
+        """The start, if it is text, and otherwise nonsense."""
+        return decoded(self.start)
 
     @cached_property
     def nifti(self) -> Any:
@@ -101,6 +130,10 @@ class Format:
     inverse_suffixes: tuple[str, ...] = ()
     # Whether its files can mean several things, so that their header or the user must say which.
     needs_convention = False
+    # Where only one tool writes such files, the convention of that tool's fields.
+    tool: Convention | None = None
+    # The names under which it writes what it has read, or what the user asks of it by name.
+    native_suffixes: tuple[str, ...] = ()
 
     def recognises(self, source: Source) -> bool:
         """Whether the file shows itself to be this format's. It raises for one that is the tool's and can't be read."""
@@ -112,7 +145,28 @@ class Format:
 
     def holds(self, path: Path, convention: Convention) -> bool:
         """Whether a file of this name can hold that convention in this format."""
-        return convention in self.conventions and has_suffix(path, self.field_suffixes + self.transform_suffixes)
+        return convention in self.conventions and has_suffix(path, self.suffixes)
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return self.field_suffixes + self.transform_suffixes + self.native_suffixes
+
+    @property
+    def is_unmistakable(self) -> bool:
+        """Whether a file that it recognises can be nothing else, whatever convention is named."""
+        return self.tool is not None
+
+    def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
+        """Whether it can write this content as it is, with no sampling."""
+        return isinstance(content, sitk.Image)
+
+    def arranged(self, field: sitk.Image) -> sitk.Image:
+        """The same field, with its nodes in an order that the format can hold."""
+        return field
+
+    def files_of(self, source: Source) -> list[Path]:
+        """All that a recognised file is read from."""
+        return files_of(source.path)
 
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         raise NotImplementedError

@@ -1,17 +1,18 @@
 """FSL's warps, in its scaled voxels."""
 
-import re
-
 import numpy as np
 from numpy.typing import NDArray
 
+from sitktopo.core.chain import Linear
 from sitktopo.core.grid import Grid
+from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
 from sitktopo.io.conventions import Convention, Encoding, Intent, moving_or_fixed
 from sitktopo.io.formats.array_based import ArrayFormat
-from sitktopo.io.formats.base import Source
+from sitktopo.io.formats.base import FileOptions
+from sitktopo.io.geometry import matrix_of
 
-FIELD, COEFFICIENTS = Intent(2006), (2007, 2008, 2009)
+FIELD = Intent(2006)
 
 
 def _convention(name: str, description: str, is_relative: bool) -> Convention:
@@ -35,25 +36,17 @@ def _axes(grid: Grid) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     return steps, first
 
 
-class Fsl(ArrayFormat):
-    def recognises(self, source: Source) -> bool:
-        if source.intent.code in COEFFICIENTS:
-            raise InputError(
-                f"{source.path} holds FSL's spline coefficients. Make a field of them: "
-                f"fnirtfileutils --in={source.path} --ref=FIXED --out=field.nii.gz --withaff"
-            )
-        words = source.start.split()
-        if len(words) in (12, 16) and all(re.fullmatch(rb"[-+.\deE]+", word) for word in words):
-            raise InputError(
-                "It is a bare matrix, as FSL's flirt and NiftyReg's reg_aladin write, whose meaning depends on the "
-                "tool. Convert it to ITK's: c3d_affine_tool IN -oitk OUT.tfm, for flirt with -ref, -src and -fsl2ras."
-            )
-        return super().recognises(source)
+def scaled_voxels(grid: Grid) -> Array:
+    """The 4 x 4 matrix from LPS points to FSL's coordinates."""
+    steps, first = _axes(grid)
+    return matrix_of(Linear(np.diag(steps), first)) @ np.linalg.inv(matrix_of(grid))
 
 
-FORMATS = (
-    Fsl(
-        _convention("fsl-relative", "displacements in FSL's scaled voxels; needs the moving image", is_relative=True),
-        _convention("fsl-absolute", "positions in the same", is_relative=False),
-    ),
-)
+def both_images(options: FileOptions, what: str) -> tuple[Grid, Grid]:
+    if options.reference is None or options.moving is None:
+        raise InputError(f"{what} depends on both images' headers. Give the fixed image and the moving one.")
+    return options.reference, moving_or_fixed(options.reference, options.moving)
+
+
+RELATIVE = _convention("fsl-relative", "displacements in FSL's scaled voxels; needs the moving image", is_relative=True)
+FORMATS = (ArrayFormat(RELATIVE, _convention("fsl-absolute", "positions in the same", is_relative=False)),)

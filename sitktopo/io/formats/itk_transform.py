@@ -67,14 +67,25 @@ class TransformFile(Format):
         """These files are always in LPS, and Slicer reads them so."""
         return convention in (ITK, SLICER) and has_suffix(path, self.transform_suffixes)
 
+    def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
+        return True
+
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         content, inverted = read_transform_file(source.path)
         if inverted and isinstance(content, sitk.Image):
             content.SetMetaData(DIRECTION_KEY, REVERSED)
-        return DeformationFile(content, inverted=inverted)
+        is_legacy = (
+            isinstance(content, sitk.BSplineTransform) and read_entries(source.path)[0].class_name == LEGACY_SPLINE
+        )
+        return DeformationFile(content, header=LEGACY_SPLINE if is_legacy else None, inverted=inverted)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        write_transform_file(path, content, is_reversed(content, like))
+        if like and like.header is LEGACY_SPLINE and isinstance(content, sitk.BSplineTransform):
+            # plastimatch knows a spline under no other name.
+            entry = _entry_of(content, False)
+            write_entries(path, [entry._replace(kind=entry.kind.replace(SPLINE, LEGACY_SPLINE))])
+        else:
+            write_transform_file(path, content, is_reversed(content, like))
 
 
 FORMATS = (TransformFile(),)

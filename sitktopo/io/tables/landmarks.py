@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
 from sitktopo.io.reading import reading
+from sitktopo.io.shapes.markups import scale_of
 from sitktopo.io.suffixes import has_suffix
 from sitktopo.io.tables.points import read_point_list
 from sitktopo.io.tables.text import list_bytes
 
 RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
-MILLIMETRES = {"mm": 1.0, "um": 0.001}
 
 
 def read_landmarks(path: Path, grid: Grid) -> NDArray[np.float64]:
@@ -35,13 +35,9 @@ def _markups(content: dict) -> NDArray[np.float64]:
     lists = content.get("markups", [])
     if len(lists) != 1:
         raise InputError(f"It holds {len(lists)} of Slicer's markups. Save one point list in it.")
-    space, units = lists[0].get("coordinateSystem", "LPS"), lists[0].get("coordinateUnits", "mm")
-    units = units if isinstance(units, str) else units[0]
-    if space not in ("LPS", "RAS") or units not in MILLIMETRES:
-        raise InputError(f"Its points are in {space}, {units}. Save them in LPS or RAS, in mm.")
     points = lists[0].get("controlPoints", [])
     for number, point in enumerate(points, 1):
         if point.get("positionStatus", "defined") != "defined" or len(point.get("position", ())) != 3:
             raise InputError(f"Its point {number} has not been placed. Place it, or delete it from both lists.")
     positions = np.array([point["position"] for point in points], float).reshape(-1, 3)
-    return positions * MILLIMETRES[units] * (RAS_TO_LPS if space == "RAS" else 1)
+    return positions * scale_of(lists[0])

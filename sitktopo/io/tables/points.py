@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sitktopo.errors import InputError, warn
 from sitktopo.io.reading import reading
+from sitktopo.io.suffixes import has_suffix
 from sitktopo.io.tables.text import encoding_of, list_bytes, number_in
 
 POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".pts")
@@ -53,13 +54,27 @@ class PointList:
 
 
 def read_points(path: Path, dimension: int) -> PointList:
-    """In LPS millimetres."""
-    table = read_point_list(path, dimension)
+    """In LPS or RAS millimetres, as its `space` says. The points of a plane may have a z of zero, which is left out."""
+    try:
+        table = read_point_list(path, dimension)
+    except InputError as error:
+        if dimension == 3:
+            raise
+        try:
+            table = read_point_list(path, 3)
+        except InputError:
+            raise error from None
+        table = replace(table, points=in_plane(table.points, path), columns=table.columns[:2])
     if table.space == "index":
         raise InputError(f"{path} holds voxel indices. Give physical points, under the heading 'point'.")
-    if table.space == "ras":
-        raise InputError(f"{path} holds RAS points. Save them from Slicer as LPS.")
-    return table
+    # Slicer wrote RAS before its files named their space.
+    return replace(table, space="ras") if has_suffix(path, (".fcsv",)) and not table.space else table
+
+
+def in_plane(points: NDArray[np.float64], path: Path) -> NDArray[np.float64]:
+    if (off := np.abs(points[:, 2]) > 1e-6).any():
+        raise InputError(f"The transform is 2-D, and point {off.argmax() + 1} of {path} has a z that is not zero.")
+    return points[:, :2]
 
 
 def read_point_list(path: Path, dimension: int) -> PointList:

@@ -1,0 +1,85 @@
+"""Text files of one 4 x 4 matrix, as flirt and reg_aladin write. Nothing in them says which."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from sitktopo.core.spline import Array
+from sitktopo.errors import InputError
+from sitktopo.io.containers.text import exactly, numbers_in, text_of
+from sitktopo.io.conventions import Convention, Encoding
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
+from sitktopo.io.formats.fsl import both_images, scaled_voxels
+from sitktopo.io.geometry import FLIP, inverted, linear_from, matrix_of
+from sitktopo.toolkits.transforms import TransformInput, is_linear, transform_of
+
+ALADIN = Convention(
+    "aladin",
+    "a matrix from fixed to moving RAS points, as reg_aladin writes",
+    Encoding.ras,
+    placement="nifti",
+    is_linear=True,
+)
+FLIRT = Convention(
+    "flirt",
+    "a matrix from moving to fixed in FSL's scaled voxels; needs both images",
+    Encoding.ras,
+    placement="fsl",
+    depends_on_moving=True,
+    is_linear=True,
+)
+
+
+class BareMatrix(Format):
+    files = "a text file of one matrix, such as .txt or .mat"
+    conventions = FLIRT, ALADIN
+    native_suffixes = (".txt", ".mat")
+    needs_convention = is_unmistakable = True
+
+    def recognises(self, source: Source) -> bool:
+        words = _without_comments(source.text).split()
+        return len(words) in (12, 16) and all(
+            re.fullmatch(r"[-+]?(0x[\da-f.p+-]+|[\d.e+-]+)", word, re.I) for word in words
+        )
+
+    def declared_by(self, source: Source) -> list[Convention]:
+        return list(self.conventions)
+
+    def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
+        return is_linear(content)
+
+    def read(self, source: Source, options: FileOptions) -> DeformationFile:
+        if not self.recognises(source):
+            raise InputError("It is not a text of four rows of four numbers, as flirt and reg_aladin write.")
+        numbers = numbers_in(_without_comments(text_of(source.path)))
+        if len(numbers) != 16:
+            raise InputError("Its matrix has three rows. It was cut short, or is AFNI's, which is not supported.")
+        matrix = matrix_of(linear_from(numbers.reshape(4, 4)))
+        if options.convention is FLIRT:
+            fixed, moving = _scaled_voxels(options)
+            matrix = inverted(matrix @ moving) @ fixed
+        else:
+            matrix = FLIP @ matrix @ FLIP
+        linear = linear_from(matrix, options.reference.dimension if options.reference else 3)
+        return DeformationFile(transform_of([linear]), named=options.convention)
+
+    def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
+        matrix = matrix_of(TransformInput(content).composite.lead_in)
+        if options.convention is FLIRT:
+            fixed, moving = _scaled_voxels(options)
+            matrix = fixed @ inverted(moving @ matrix)
+        else:
+            matrix = FLIP @ matrix @ FLIP
+        path.write_text("".join(f"{exactly(row)}\n" for row in np.vstack([matrix[:3], [0, 0, 0, 1]])))
+
+
+def _without_comments(text: str) -> str:
+    return re.sub(r"#.*", "", text)
+
+
+def _scaled_voxels(options: FileOptions) -> list[Array]:
+    return [scaled_voxels(grid) for grid in both_images(options, "A flirt matrix")]
+
+
+FORMATS = (BareMatrix(),)

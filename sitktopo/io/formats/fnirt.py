@@ -1,0 +1,104 @@
+"""fnirt's coefficients: a cubic spline of displacements in FSL's scaled voxels, added to a flirt matrix."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.core.chain import Linear
+from sitktopo.core.grid import Grid
+from sitktopo.core.spline import Array
+from sitktopo.errors import InputError
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
+from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, node_points
+from sitktopo.io.formats.fsl import FIELD, RELATIVE, both_images, scaled_voxels
+from sitktopo.io.geometry import grid_from, inverted, linear_from, matrix_of
+from sitktopo.toolkits.transforms import transform_of
+
+CUBIC, OTHER_BASES = 2007, {2008: "cosines", 2009: "quadratic splines"}
+ADVICE = "Give the field that fnirt writes with --fout instead."
+
+
+class _Stored(NamedTuple):
+    header: Any
+    coefficients: Any
+    grid: Grid
+    points: ControlPoints
+    # The control points' positions without their displacements, and the way from LPS to FSL's moving coordinates.
+    undisplaced: Array
+    to_fsl: Array
+
+
+class Coefficients(ControlPointFormat):
+    tool = RELATIVE
+    native_suffixes = (".nii.gz", ".nii")
+
+    def recognises(self, source: Source) -> bool:
+        return source.intent.code in (CUBIC, *OTHER_BASES)
+
+    def read(self, source: Source, options: FileOptions) -> DeformationFile:
+        from sitktopo.io.containers.nifti import voxels_of
+
+        if basis := OTHER_BASES.get(source.intent.code):
+            raise InputError(
+                f"It holds fnirt's coefficients of {basis}, and only cubic splines are supported. {ADVICE}"
+            )
+        header, (fixed, moving) = source.nifti.header, both_images(options, "A file of fnirt's coefficients")
+        if len(source.nifti.shape) != 4 or source.nifti.shape[3] != 3:
+            raise InputError(f"fnirt's coefficients have the shape X,Y,Z,3, and these have {source.nifti.shape}.")
+        stored, grid = voxels_of(source.nifti), _knots(header, fixed)
+        # Coefficients beyond the array count as zero, and those beyond the image have no effect.
+        shared, moves = _shared(stored, grid), np.zeros((*grid.size, 3))
+        moves[shared] = stored[shared]
+        from_fsl, flirt = inverted(scaled_voxels(moving)), header.get_sform()
+        undisplaced = linear_from(from_fsl @ inverted(flirt) @ scaled_voxels(fixed)).apply(node_points(grid))
+        points = ControlPoints(grid, 3, undisplaced + moves.T.reshape(3, -1).T @ from_fsl[:3, :3].T)
+        kept = _Stored(header, stored, grid, points, undisplaced, scaled_voxels(moving)[:3, :3])
+        return DeformationFile(transform_of([points.spline]), header=kept, fixed_grid=fixed)
+
+    def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
+        if not (like and super().takes(content, like)):
+            return False
+        kept = like.header
+        changed = kept.points.changes(content)[0].reshape(kept.grid.shape).T
+        return bool(changed.sum() == changed[_shared(kept.coefficients, kept.grid)].sum())
+
+    def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
+        from sitktopo.io.containers.nifti import write_nifti
+
+        assert like and isinstance(content, sitk.Transform)
+        kept = like.header
+        changed, positions = kept.points.changes(content)
+        array = kept.coefficients.astype(np.result_type(kept.coefficients, np.float32))
+        array[np.nonzero(changed.reshape(kept.grid.shape))[::-1]] = (
+            positions - kept.undisplaced[changed]
+        ) @ kept.to_fsl.T
+        write_nifti(path, array, kept.grid, FIELD, kept.header)
+
+
+def _shared(stored: Any, grid: Grid) -> tuple[slice, ...]:
+    return tuple(map(slice, np.minimum(stored.shape[:3], grid.size)))
+
+
+def _knots(header: Any, fixed: Grid) -> Grid:
+    """Those that reach the fixed image. Knot j lies on its voxel (j - 1) k."""
+    size, spacing = (
+        [float(header[key]) for key in keys]
+        for keys in (("qoffset_x", "qoffset_y", "qoffset_z"), ("intent_p1", "intent_p2", "intent_p3"))
+    )
+    if list(fixed.size) != size or not np.allclose(fixed.spacing, spacing, rtol=1e-4, atol=0):
+        raise InputError(f"It was made for a fixed image of size {size} and spacing {spacing}, and not for {fixed}.")
+    if np.linalg.det(fixed.matrix) > 0:
+        raise InputError(
+            "Its fixed image is stored in neurological order, where FSL's tools differ on which end fnirt's "
+            f"coefficients are counted from. {ADVICE}"
+        )
+    steps = header["pixdim"][1:4].astype(float)
+    if not (steps >= 2).all():
+        raise InputError(f"Its knots are {steps.tolist()} voxels apart, and fewer than 2 are not supported. {ADVICE}")
+    counts = np.maximum(np.ceil((np.array(fixed.size) - 1) / steps), 1).astype(int) + 3
+    return grid_from(matrix_of(fixed) @ matrix_of(Linear(np.diag(steps), -steps)), tuple(counts.tolist()))
+
+
+FORMATS = (Coefficients(),)

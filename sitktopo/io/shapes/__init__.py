@@ -1,0 +1,1 @@
+"""Files of points and surfaces, which are written back with only their points changed."""
