@@ -37,7 +37,7 @@ def fold_figure(rows: dict[str, tuple[Any, TopologyReport]]) -> Figure:
 
 def registration_figure(fixed: sitk.Image, moving: sitk.Image, result: RegistrationResult) -> Figure:
     fixed, moving = as_grey(fixed), as_grey(moving)
-    views, warped = _views(fixed), warp_image(moving, fixed, result.transform, "linear")
+    views, warped = _views(fixed), warp_image(moving, SimpleItk().grid(fixed), result.transform, "linear")
     figure = Figure(figsize=(16, 3.9 * len(views)), dpi=100, layout="constrained")
     panels = figure.subplots(len(views), 4, squeeze=False)
     for view, (before, after, jacobian, _) in zip(views, panels, strict=True):

@@ -1,6 +1,6 @@
 """The project's own parsers as fuzz targets: any bytes give a sound result or an InputError.
 
-The tests mutate the samples briefly. `python tests/fuzzing.py SECONDS` searches longer, guided by coverage.
+The tests mutate the samples briefly. `python tests/support/fuzzing.py SECONDS` searches longer, guided by coverage.
 """
 
 import contextlib
@@ -26,9 +26,12 @@ from sitktopo.io.formats.itk_transform import read_transform_file
 from sitktopo.io.guards.checksums import check_compressed
 from sitktopo.io.guards.sizes import check_arrays, check_nifti_header
 from sitktopo.io.guards.truncation import check_whole
+from sitktopo.io.images import read_image
 from sitktopo.io.reading import reading
+from sitktopo.io.shapes.files import read_shape
 from sitktopo.io.tables.landmarks import read_landmarks
 from sitktopo.io.tables.points import read_points
+from tool_files import SHAPES, TRANSFORMS, read_sample, write_sample
 
 GRID = Grid((4, 4, 4), (1.0,) * 3, (0.0,) * 3, tuple(np.eye(3).ravel()))
 MARKUPS = {"markups": [{"coordinateSystem": "RAS", "controlPoints": [{"position": [1, 2.5, 3]}]}]}
@@ -79,6 +82,17 @@ def claims(check):
     return target
 
 
+def shape(path):
+    found = read_shape(path, 3)
+    assert np.isfinite(found.points).all()
+    found.write(path, found.points, lambda points: points)
+
+
+def sample(name):
+    with tempfile.TemporaryDirectory() as folder:
+        return write_sample(folder, name).read_bytes()
+
+
 # By file name: the target, and a valid sample.
 TARGETS = {
     "table.csv": (points, b'title\nname;x;y;z\n"a;b";1,5;2;3\n# note\nc;4;5;-6e1\n'),
@@ -97,6 +111,9 @@ TARGETS = {
     "text.nrrd": (claims(whole), nrrd(1, "ascii") + b"1 2.5 3\n"),
     "text.vtk": (claims(whole), b"# vtk DataFile Version 3.0\nx\nASCII\nVECTORS v float\n1 2.5 3\n"),
     "pages.tif": (claims(whole), b"II*\0\x08\0\0\0\1\0\0\1\3\0\1\0\0\0\1\0\0\0\0\0\0\0"),
+    **{name: (read_sample, sample(name)) for name in TRANSFORMS},
+    **{name: (shape, sample(name)) for name in SHAPES},
+    "image.mgh": (read_image, sample("warp.mgh")),
 }
 
 

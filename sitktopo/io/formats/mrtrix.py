@@ -108,7 +108,8 @@ def _voxels(stream: IO[bytes], path: Path, header: dict[str, str]) -> Any:
     kind, (name, start) = re.fullmatch(r"float(32|64)([lb])e", header["datatype"].lower()), header["file"].split()
     if not kind or name != "." or "scaling" in header:
         raise InputError(
-            f"Only plain floats in one file are supported. Convert it: mrconvert {path} -datatype float32 -scaling 0,1 warp.nii"
+            f"Only plain floats in one file are supported. Convert it: "
+            f"mrconvert {path} -datatype float32 -scaling 0,1 warp.mif"
         )
     ranks = [abs(int(step)) for step in steps]
     if sorted(ranks) != [0, 1, 2, 3] or not stream.tell() <= int(start) <= LONGEST_HEADER:

@@ -15,8 +15,10 @@ import sitktopo as topo
 from commands import run
 from fields import array_of, image_of, on_random_grid, pushed_node, smooth_moves, zeros
 from references import as_transform, sampled_range
-from sitktopo.io.registry import CONVENTIONS
+from sitktopo.io.formats.array_based import ArrayFormat
+from sitktopo.io.registry import FORMATS
 
+CONVENTIONS = [named.name for each in FORMATS if isinstance(each, ArrayFormat) for named in each.conventions]
 RAS = np.array([-1, -1, 1])
 FOLDED = np.ascontiguousarray(array_of(pushed_node()).transpose(2, 1, 0, 3), np.float32)
 
@@ -88,9 +90,8 @@ def test_real_fsl_files(data):
         (f"{warp}", "relative or absolute"),
         (f"{warp} --convention fsl", "fsl-absolute"),
         (f"{warp} --convention fsl-relative", "--moving"),
-        (folder / "coefficientfield.nii.gz", "fnirtfileutils"),
-        (folder / "src2ref.mat", "c3d_affine_tool"),
-        (folder / "../niftyreg/control.nii.gz", "reg_transform"),
+        (folder / "coefficientfield.nii.gz", "--reference"),
+        (folder / "src2ref.mat", "flirt or aladin"),
         (folder / "../slicer/TpsTransform.h5", "Convert"),
     ]:
         result = run(f"check {line}")
