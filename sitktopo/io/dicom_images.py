@@ -101,13 +101,8 @@ def _stored_pixels(dataset: Any) -> NDArray[Any]:
     if not dataset.file_meta.TransferSyntaxUID.is_compressed:
         return np.asarray(dataset.pixel_array).reshape(shape)
     # A copy with nothing but its pixels, so that ITK has no scaling to apply.
-    bare = Dataset(
-        {
-            tag: dataset[tag]
-            for tag in dataset.keys()
-            if tag.group in (0x28, 0x7FE0) and not 0x1050 <= tag.element <= 0x1054
-        }
-    )
+    tags = filter(lambda tag: tag.group in (0x28, 0x7FE0) and not 0x1050 <= tag.element <= 0x1054, dataset.keys())
+    bare = Dataset({tag: dataset[tag] for tag in tags})
     bare.preamble, bare.file_meta = bytes(128), dataset.file_meta
     bare.SOPClassUID = bare.file_meta.MediaStorageSOPClassUID = "1.2.840.10008.5.1.4.1.1.7.3"
     if bare.PhotometricInterpretation == "MONOCHROME1":
@@ -164,7 +159,8 @@ def _even_grid(source: Path, places: Array, normal: Array, size: tuple[int, int,
     if np.abs(gaps @ normal).max() > allowed:
         steps = np.diff(heights)
         raise InputError(
-            f"The slices in {source} are missing or unevenly spaced, from {steps.min():.3g} to {steps.max():.3g} mm apart. {ADVICE}"
+            f"The slices in {source} are missing or unevenly spaced, from {steps.min():.3g} to "
+            f"{steps.max():.3g} mm apart. {ADVICE}"
         )
     if np.abs(gaps).max() > allowed:
         raise InputError(f"The slices in {source} are tilted, as by the gantry, so their stack is sheared. {ADVICE}")

@@ -85,9 +85,7 @@ class CorrectTask(Task):
         ):
             holds = stored.content.GetName() if isinstance(stored.content, sitk.Transform) else "field"
             raise InputError(f"{self.field} holds a {holds}, which {self.output} can't. End its name with .h5 or .tfm.")
-        warn(
-            f"{self.output} can't hold the repair as a spline, so it is its tool's dense field ({options.convention.name})."
-        )
+        warn(f"{self.output} can't hold the repair as a spline, so it is a dense field ({options.convention.name}).")
         return DeformationFile(sampled_on(stored.content, options.reference), named=options.convention)
 
     def _field_filter(self) -> DisplacementFieldTopologyCorrectionFilter:

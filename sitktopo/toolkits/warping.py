@@ -74,17 +74,11 @@ def _warp_segmentation(image: sitk.Image, grid: Grid, transform: sitk.Transform,
         warp_image(SimpleItk().image(layer, own), grid, transform, how, fill) for layer in np.moveaxis(values, -1, 0)
     ]
     result = sitk.Compose(layers) if len(layers) > 1 else layers[0]
-    whole = " ".join(f"0 {n - 1}" for n in grid.size)
+    # Slicer crops each segment to its extent.
+    extents = {"Extent": " ".join(f"0 {n - 1}" for n in grid.size), "ReferenceImageExtentOffset": "0 0 0"}
     for key in image.GetMetaDataKeys():
         if key.startswith("Segment"):
-            # Slicer crops each segment to its extent.
-            value = (
-                whole
-                if key.endswith("_Extent")
-                else "0 0 0"
-                if key.endswith("ExtentOffset")
-                else image.GetMetaData(key)
-            )
+            value = extents.get(key.partition("_")[2], image.GetMetaData(key))
             result.SetMetaData(key, re.sub(r"Reference image geometry\|[^&]*&", "", value))
     return result
 

@@ -138,7 +138,8 @@ def reg_transform(file):
 
 def plastimatch_warp(file):
     call(
-        f"plastimatch warp --input moving.nii.gz --fixed fixed.nii.gz --xf {file} --output-vf theirs.mha --output-img warped.mha"
+        f"plastimatch warp --input moving.nii.gz --fixed fixed.nii.gz --xf {file} "
+        "--output-vf theirs.mha --output-img warped.mha"
     )
     return moves_in("theirs.mha")
 

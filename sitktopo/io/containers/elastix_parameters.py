@@ -112,10 +112,6 @@ def _value(word: str) -> Any:
 
 
 def _word(value: Any) -> str:
-    return (
-        f'"{str(value).lower()}"'
-        if isinstance(value, bool)
-        else f'"{value}"'
-        if isinstance(value, str)
-        else repr(value)
-    )
+    if isinstance(value, bool):
+        return f'"{str(value).lower()}"'
+    return f'"{value}"' if isinstance(value, str) else repr(value)

@@ -64,9 +64,7 @@ def grid_of_image(path: Path, nifti: Any, convention: Convention | None) -> Grid
     flat = shape[2:4] == (1, 1) and (shape[4] == 2 or (len(nifti.shape) == 2 and is_axial))
     grid = grid_of_nifti(path, nifti, shape[: 2 if flat else 3], convention)
     if form := disputed_form(nifti, grid):
-        warn(
-            f"The qform and the sform of {path} disagree. It is placed by its {form}, and other tools may take the other."
-        )
+        warn(f"The qform and the sform of {path} disagree. It is placed by its {form}, but not in every tool.")
     return grid
 
 

@@ -22,6 +22,7 @@ from sitktopo.io.formats.control_points import parts_in, same_but_for_nodes
 from sitktopo.io.formats.itk_field import ITK
 from sitktopo.io.geometry import inverted
 from sitktopo.io.images import write_with_itk
+from sitktopo.io.suffixes import has_suffix
 from sitktopo.jacobian.composite import Composite
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import parameters_of, transform_of
@@ -56,9 +57,7 @@ class ParameterFiles(Format):
 
     def recognises(self, source: Source) -> bool:
         first = FIRST_ENTRY.match(source.text)
-        return bool(first) and (source.path.suffix.lower() == ".toml") == source.text[
-            : first.end() if first else 0
-        ].endswith("=")
+        return first is not None and has_suffix(source.path, (".toml",)) == first[0].endswith("=")
 
     def files_of(self, source: Source) -> list[Path]:
         chain = read_chain(source.path)

@@ -40,8 +40,8 @@ class Lta(Format):
         kind, count = (_entry(head, key).item() for key in ("type", "nxforms"))
         if kind not in (VOXELS, RAS) or count != 1:
             raise InputError(
-                f"It holds {count:g} of FreeSurfer's matrices of type {kind:g}. Only one, from voxels to voxels or from "
-                "RAS to RAS, is supported."
+                f"It holds {count:g} of FreeSurfer's matrices of type {kind:g}. Only one, from voxels to voxels or "
+                "from RAS to RAS, is supported."
             )
         rows = re.search(r"^\s*1\s+4\s+4\s+((?:\S+\s+){16})", head, re.MULTILINE)
         grids = [_grid(each) for each in volumes]

@@ -189,7 +189,8 @@ def test_plastimatchs_dicom():
     for name in ("fixed", "moving"):
         call(f"plastimatch convert --input {name}.nii.gz --output-dicom {name}")
     call(
-        "plastimatch xf-convert --input theirs.mha --output-type vf --output-dicom made --fixed-rcs fixed --moving-rcs moving"
+        "plastimatch xf-convert --input theirs.mha --output-type vf --output-dicom made "
+        "--fixed-rcs fixed --moving-rcs moving"
     )
     assert gap(our_moves(next(Path("made").glob("*.dcm"))), expected) < WITHIN
 
