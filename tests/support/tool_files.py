@@ -101,7 +101,8 @@ SHAPES = {
         bytes(80) + b"\1\0\0\0" + bytes(12) + CORNERS.astype("<f4").tobytes() + bytes(2)
     ),
     "mesh.vtk": _text(
-        f"# vtk DataFile Version 3.0\nx\nASCII\nDATASET POLYDATA\nPOINTS 3 float\n{''.join(_ROWS)}POLYGONS 1 4\n3 0 1 2\n"
+        "# vtk DataFile Version 3.0\nx\nASCII\nDATASET POLYDATA\n"
+        f"POINTS 3 float\n{''.join(_ROWS)}POLYGONS 1 4\n3 0 1 2\n"
     ),
     "mesh.gii": _gifti,
     "curve.mrk.json": _text(json.dumps({"markups": [{"controlPoints": [{"position": p} for p in CORNERS.tolist()]}]})),
