@@ -89,7 +89,7 @@ def in_order_of(wanted: Grid, values: NDArray[Any], own: Grid, name: str, owner:
         direction = np.reshape(own.direction, steps.shape)[:, axes] * signs
         geometry = sizes, np.array(own.spacing)[axes], own.points(first), direction.ravel()
         if len(set(axes)) == len(axes) and wanted.matches(Grid(*(tuple(each.tolist()) for each in geometry))):
-            turned = np.flip(values.reshape(own.shape).T.transpose(axes), np.flatnonzero(signs < 0).tolist())
+            turned = np.flip(values.reshape(own.shape).T.transpose(axes), tuple(np.flatnonzero(signs < 0).tolist()))
             return np.ascontiguousarray(turned.T).reshape(wanted.layout)
     raise InputError(
         f"The {name} is on another grid than the {owner}. Resample it onto that grid first.\n"

@@ -62,6 +62,7 @@ class Search:
         box = domain.padded(margin)
         box = ImageDomain((*box.shape[:2], box.shape[2] + VECTOR), box.to_physical)
         moving = problem.warped_onto(box)
+        assert moving.mask is not None
         weight = 1 if problem.fixed.mask is None else problem.fixed.mask
         offsets = offsets + (margin * (domain.size > 1)).astype(np.intc)
         costs, batch, smooth = nodes.zeros(len(offsets)), domain.zeros(BATCH), domain.zeros(BATCH)

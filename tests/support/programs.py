@@ -57,9 +57,9 @@ def _anatomy(points):
     return np.exp(-((np.linalg.norm(centred, axis=-1) / 22) ** 6)) * (100 + 12 * np.sin(centred @ waves).sum(axis=-1))
 
 
-def write_pair(dimension=3, mirrored=False):
+def write_pair(dimension=3, mirrored=False, tilt=1):
     """fixed.nii.gz and moving.nii.gz, on two oblique grids."""
-    tilt = [dimension == 3, dimension == 3, 1]
+    tilt = np.multiply(tilt, [dimension == 3, dimension == 3, 1])
     fixed = oblique((26, 24, 22)[:dimension], (2, 2.25, 2.5)[:dimension], np.multiply((9, -7, 12), tilt), mirrored)
     moving = oblique((27, 29, 25)[:dimension], (2.4, 2.1, 2.3)[:dimension], np.multiply((-6, 10, -8), tilt))
     bent = points_of(fixed) * 1.03 + 1.5 * np.sin(np.roll(points_of(fixed), 1, -1) / 9) + 1
@@ -67,9 +67,11 @@ def write_pair(dimension=3, mirrored=False):
         sitk.WriteImage(image_of(_anatomy(points).astype(np.float32), grid, vector=False), f"{name}.nii.gz")
 
 
-def our_moves(file, status=0):
+def our_moves(file):
     """At the fixed voxels. `file` may bring options with it."""
-    ours(f"convert {file} --reference fixed.nii.gz --moving moving.nii.gz --to itk -o ours.mha", status)
+    result = run(f"convert {file} --reference fixed.nii.gz --moving moving.nii.gz --to itk -o ours.mha")
+    # Lines between the samples of a crushed spline can fold where it doesn't.
+    assert result.exit_code in (0, 1), result.output
     return moves_in("ours.mha")
 
 

@@ -65,7 +65,9 @@ class DeformationFile:
     @property
     def convention(self) -> Convention | None:
         """That of its tool's fields. None in a format that has only ITK's."""
-        return self.array.convention if self.array else self.named or (self.format and self.format.tool)
+        if self.array:
+            return self.array.convention
+        return self.named or (self.format.tool if self.format else None)
 
     @property
     def is_bare(self) -> bool:

@@ -30,7 +30,7 @@ OF_THE_STUDY = (
 def _item(**values: Any) -> Any:
     from pydicom import Dataset
 
-    item = Dataset()
+    item: Any = Dataset()
     item.update(values)
     return item
 

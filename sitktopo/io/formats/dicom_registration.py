@@ -91,7 +91,8 @@ def _fits(content: Deformation, like: DeformationFile) -> bool:
     """A matrix has nothing to mend, so one that is written like another is that one."""
     if isinstance(content, sitk.Image) or isinstance(like.content, sitk.Image):
         return type(content) is type(like.content)
-    return np.array_equal(*(matrix_of(TransformInput(each).composite.lead_in) for each in (content, like.content)))
+    new, old = (matrix_of(TransformInput(each).composite.lead_in) for each in (content, like.content))
+    return np.array_equal(new, old)
 
 
 def _float_of(dataset: Any) -> str:

@@ -124,6 +124,7 @@ def entries_of(part: Part) -> dict[str, Any]:
     """A field's file is named later."""
     if isinstance(part, Field):
         return {"Transform": FIELD, "NumberOfParameters": 0, FIELD_ORDER: 1}
+    own: dict[str, Any]
     if isinstance(part, Linear):
         values, own = np.append(part.matrix, part.offset), {"CenterOfRotationPoint": 0 * part.offset}
     else:

@@ -87,7 +87,7 @@ def _numbers(value: str) -> Any:
 def _header(stream: IO[bytes]) -> list[tuple[str, str]]:
     if stream.readline(100).strip() != MAGIC:
         raise ValueError("it doesn't begin as MRtrix's images do")
-    lines = []
+    lines: list[tuple[str, str]] = []
     while stream.tell() < LONGEST_HEADER and (line := stream.readline(LONGEST_HEADER)):
         key, colon, value = line.decode(errors="surrogateescape").partition(":")
         if key.strip() == "END":
@@ -117,7 +117,7 @@ def _voxels(stream: IO[bytes], path: Path, header: dict[str, str]) -> Any:
     stream.seek(int(start))
     stored_as = np.dtype(f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}")
     array = read_array(stream, path, tuple(shape[axis] for axis in np.argsort(ranks)), stored_as).transpose(ranks)
-    return np.flip(array, [axis for axis, step in enumerate(steps) if step.startswith("-")])
+    return np.flip(array, tuple(axis for axis, step in enumerate(steps) if step.startswith("-")))
 
 
 FORMATS = ArrayFormat(MRTRIX), Mif()

@@ -72,7 +72,7 @@ class _Reader:
                 yield self._values(f"{owner} {key}", COMPONENTS[key] * count, words[1])
             elif key == "SCALARS":
                 self._line()
-                yield self._values(key, int([*words, 1][2]) * count, words[1])
+                yield self._values(key, int([*words, "1"][2]) * count, words[1])
             elif key in ("COLOR_SCALARS", "LOOKUP_TABLE"):
                 yield self._values(key, int(words[1]) * (4 if key == "LOOKUP_TABLE" else count), "char")
             elif key == "TEXTURE_COORDINATES":

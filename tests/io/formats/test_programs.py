@@ -69,7 +69,7 @@ def advice(line, program):
     "stages",
     [
         ["TranslationTransform"],
-        ["EulerTransform", "SimilarityTransform", "AffineTransform"],
+        ["TranslationTransform", "EulerTransform", "AffineTransform"],
         [{"Transform": "EulerTransform", "ComputeZYX": "true"}, "RecursiveBSplineTransform"],
         ["AffineTransform", SPLINE | {"BSplineTransformSplineOrder": 1}],
         ["AffineTransform", SPLINE | {"BSplineTransformSplineOrder": 2}, SPLINE],
@@ -113,7 +113,8 @@ def test_elastix_takes_our_field_and_our_inverse():
 
 
 def test_elastixs_other_transforms_are_refused_with_advice_that_works():
-    call(advice(f"check {elastix('AffineLogTransform')}", "transformix"))
+    file = elastix(SPLINE | {"UseBinaryFormatForTransformationParameters": "true"})
+    call(advice(f"check {file}", "transformix"))
     ours("check deformationField.mhd")
 
 
@@ -168,19 +169,21 @@ def plastimatch_register():
     call("plastimatch register job.txt")
 
 
-@either_hand
-def test_plastimatch(mirrored):
-    write_pair(mirrored=mirrored)
+@pytest.mark.parametrize(("mirrored", "tilt"), [(False, 1), (True, 1), (False, 0)])
+def test_plastimatch(mirrored, tilt):
+    write_pair(mirrored=mirrored, tilt=tilt)
     plastimatch_register()
     assert gap(our_moves("bspline.txt"), plastimatch_warp("bspline.txt")) < WITHIN
     lines = Path("bspline.txt").read_text().splitlines()
     lines[8 + (len(lines) - 8) // 6 - 1 : 8 + (len(lines) - 8) // 6 + 30] = ["40", "-40", "0"] * 10 + ["0"]
     Path("bspline.txt").write_text("\n".join([*lines, ""]))
     ours("check bspline.txt", 1)
-    ours("correct bspline.txt -o mended.txt")
+    ours("correct bspline.txt --min-jacobian 0.1 -o mended.txt")
     assert gap(our_moves("mended.txt"), plastimatch_warp("mended.txt")) < WITHIN
-    call("plastimatch jacobian --input theirs.mha --output-img jacobian.mha")
-    assert least("jacobian.mha") > 0
+    # Its Jacobian ignores the grid's direction.
+    if not tilt:
+        call("plastimatch jacobian --input theirs.mha --output-img jacobian.mha")
+        assert least("jacobian.mha") > 0
 
 
 def test_plastimatchs_dicom():
@@ -188,10 +191,7 @@ def test_plastimatchs_dicom():
     expected = plastimatch_warp("bspline.txt")
     for name in ("fixed", "moving"):
         call(f"plastimatch convert --input {name}.nii.gz --output-dicom {name}")
-    call(
-        "plastimatch xf-convert --input theirs.mha --output-type vf --output-dicom made "
-        "--fixed-rcs fixed --moving-rcs moving"
-    )
+    call("plastimatch xf-convert --input theirs.mha --output-dicom made --fixed-rcs fixed --moving-rcs moving")
     assert gap(our_moves(next(Path("made").glob("*.dcm"))), expected) < WITHIN
 
 
@@ -261,4 +261,6 @@ def test_apply_warps_as_transformix_does():
     file = elastix("AffineTransform", SPLINE | {"FinalBSplineInterpolationOrder": 1, "ResultImagePixelType": "float"})
     call(f"transformix -in moving.nii.gz -out . -tp {file}")
     ours(f"apply {file} moving.nii.gz -o warped.mha")
-    assert np.abs(array_of(sitk.ReadImage("warped.mha") - sitk.ReadImage("result.mhd"))).max() < 0.01
+    # elastix mirrors an image in its outer half voxel, where ITK holds it.
+    inner = array_of(sitk.ReadImage("warped.mha") - sitk.ReadImage("result.mhd"))[4:-4, 4:-4, 4:-4]
+    assert np.abs(inner).max() < 0.01

@@ -10,6 +10,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
+import programs
 import sitktopo as topo
 from fields import array_of, image_of, pushed_node
 from programs import RAS, gap, moves_in, our_moves, ours, points_of, write_pair
@@ -59,7 +60,7 @@ def test_a_batch_mends_chains_of_files_and_sees_a_changed_link(data):
     assert str(Path("results").absolute()) in mended.read_text()
     first = Path("TransformParameters.0.txt")
     first.write_text(first.read_text().replace("(TransformParameters ", "(TransformParameters -"))
-    ours("batch correct cohort.csv -o results --workers 1", 1)
+    assert "linear part" in ours("batch correct cohort.csv -o results --workers 1", 2).output
 
 
 def test_a_batch_checks_a_chain():
@@ -101,9 +102,11 @@ def test_fnirts_own_coefficients_give_its_own_field(data):
 
 
 @pytest.mark.parametrize("meaning", ["abs_crs", "disp_crs", "abs_ras", "disp_ras"])
-def test_freesurfers_warps_against_surfa(meaning):
+def test_freesurfers_warps_against_surfa(meaning, monkeypatch):
     import surfa
 
+    # It still calls a form that NumPy has removed.
+    monkeypatch.setattr(np, "fromstring", np.frombuffer)
     write_pair()
     topo.WriteTransform(TURN, "written.mgz", None, "fixed.nii.gz", "moving.nii.gz")
     sitk.WriteTransform(TURN, "turn.tfm")
@@ -146,8 +149,21 @@ def test_itk_elastix_reads_and_writes_the_same_chain(suffix):
     settings.SetParameter(1, "InitialTransformParametersFileName", "NoInitialTransform")
     moves = itk.transformix_deformation_field(itk.imread("moving.nii.gz"), settings, output_directory=".")
     assert gap(our_moves(f"ours{suffix}"), itk.array_from_image(moves)) < 0.01
-    settings.WriteParameterFile(settings.GetParameterMap(0), f"theirs{suffix}")
+    itk.ParameterObject.WriteParameterFile(settings.GetParameterMap(0), f"theirs{suffix}")
     assert gap(our_moves(f"theirs{suffix}"), our_moves(f"ours.initial0{suffix}")) < 0.01
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_itk_elastixs_similarity(dimension):
+    itk = pytest.importorskip("itk")
+    write_pair(dimension)
+    stage = itk.ParameterObject.New()
+    entries = {key: [str(value)] for key, value in programs.ELASTIX.items()}
+    stage.AddParameterMap(entries | {"Transform": ["SimilarityTransform"]})
+    fixed, moving = itk.imread("fixed.nii.gz"), itk.imread("moving.nii.gz")
+    found = itk.elastix_registration_method(fixed, moving, parameter_object=stage, output_directory=".")[1]
+    moves = itk.transformix_deformation_field(moving, found, output_directory=".")
+    assert gap(our_moves("TransformParameters.0.txt"), itk.array_from_image(moves)) < 0.01
 
 
 def test_a_mended_dicom_registration_is_a_new_object_with_the_same_references():
@@ -237,7 +253,7 @@ def test_a_spline_is_proved_as_a_spline_and_mended_from_python():
     values = np.array(grid.dataobj)
     values[1, 1, 1, 0, 0] += 20
     nibabel.save(nibabel.Nifti1Image(values, None, grid.header), "folded.nii")
-    assert json.loads(ours("check folded.nii --json", 1).stdout)["cells"] == 1
+    assert json.loads(ours("check folded.nii --json", 1).stdout)["judged_cells"] == 1
     folded = topo.ReadTransform("folded.nii")
     with pytest.raises(topo.CorrectionError):
         topo.WriteTransform(folded, "mended.nii", like="folded.nii")
