@@ -42,7 +42,10 @@ class Layout(NamedTuple):
                 f"The field has size {found.pop().size}, and the reference {reference.size}. An array's axes must be "
                 "x, y, z, as nibabel gives them, which is the reverse of sitk.GetArrayFromImage."
             )
-        if len(fitting) > 1:
+        if len(fitting) > 1 and not convention.in_voxels:
+            # Only networks have batches, so this is one sagittal slice.
+            fitting = [each for each in fitting if each.size == shape[: len(each.size)]]
+        if len(fitting) != 1:
             raise InputError(f"In shape {shape} the channels could come first or last. Give the reference image.")
         return fitting[0]
 

@@ -215,3 +215,14 @@ def test_our_own_colour_output_is_read():
     ours("apply shift.mha colour.mha --interpolation nearest -o once.nii")
     ours("apply shift.mha once.nii --interpolation nearest -o twice.mha")
     assert np.array_equal(array_of(sitk.ReadImage("twice.mha"))[:, :, :-2], colours[:, :, 2:])
+
+
+def test_a_colour_picture_stays_flat_in_nifti():
+    sitk.WriteImage(picture := image_of(VALUES[:3].T.astype(np.uint8)), "picture.nii")
+    assert np.array_equal(array_of(read_image(Path("picture.nii"))), array_of(picture))
+
+
+@pytest.mark.parametrize("size", [(1, 6, 7), (6, 1, 7), (6, 7, 1)])
+def test_the_field_of_a_slice_in_any_plane_is_read_back(size):
+    topo.WriteField(sitk.Image(size, sitk.sitkVectorFloat32, 3), "slice.nii")
+    assert topo.ReadField("slice.nii").GetSize() == size

@@ -113,7 +113,7 @@ TARGETS = {
     "pages.tif": (claims(whole), b"II*\0\x08\0\0\0\1\0\0\1\3\0\1\0\0\0\1\0\0\0\0\0\0\0"),
     **{name: (read_sample, sample(name)) for name in TRANSFORMS},
     **{name: (shape, sample(name)) for name in SHAPES},
-    "image.mgh": (read_image, sample("warp.mgh")),
+    "image.mgh": (lambda path: read_image(path, series=True), sample("warp.mgh")),
 }
 
 

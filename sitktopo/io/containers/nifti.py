@@ -61,7 +61,8 @@ def grid_of_image(path: Path, nifti: Any, convention: Convention | None) -> Grid
     """A slice is 2-D only where it lies in an axial plane."""
     shape = _five_axes(path, nifti)
     is_axial = np.abs(nifti.affine[2, :2]).max() <= SKEW**0.5 * np.linalg.norm(nifti.affine[:3, :2], axis=0).min()
-    flat = shape[2:4] == (1, 1) and (shape[4] == 2 or (len(nifti.shape) == 2 and is_axial))
+    is_picture = len(nifti.shape) == 2 or (shape[4] > 2 and nifti.get_data_dtype().kind != "f")
+    flat = shape[2:4] == (1, 1) and (shape[4] == 2 or (is_picture and is_axial))
     grid = grid_of_nifti(path, nifti, shape[: 2 if flat else 3], convention)
     if form := disputed_form(nifti, grid):
         warn(f"The qform and the sform of {path} disagree. It is placed by its {form}, but not in every tool.")

@@ -44,7 +44,7 @@ def scaled_voxels(grid: Grid) -> Array:
 
 def both_images(options: FileOptions, what: str) -> tuple[Grid, Grid]:
     if options.reference is None or options.moving is None:
-        raise InputError(f"{what} depends on both images' headers. Give the fixed image and the moving one.")
+        raise InputError(f"{what} depends on both images' headers. Give both: --reference and --moving.")
     return options.reference, moving_or_fixed(options.reference, options.moving)
 
 
