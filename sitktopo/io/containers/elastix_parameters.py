@@ -11,7 +11,7 @@ import numpy as np
 
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError, warn
-from sitktopo.io.containers.text import numbers_in, text_of
+from sitktopo.io.containers.text import numbers_in, refuse_open_end, text_of
 from sitktopo.io.reading import reading
 from sitktopo.io.suffixes import has_suffix
 from sitktopo.toolkits.transforms import refuse_many_parts
@@ -35,9 +35,7 @@ class Parameters:
             text = text_of(path)
             if not has_suffix(path, (".toml",)):
                 return cls(path, _entries(text))
-            # Its last number could have been cut.
-            if text.rstrip(" \t")[-1:].isdigit():
-                raise EOFError("its last line has no end")
+            refuse_open_end(text)
             return cls(path, {key: v if isinstance(v, list) else [v] for key, v in tomllib.loads(text).items()})
 
     def write(self, path: Path) -> None:

@@ -27,6 +27,12 @@ def text_of(path: Path) -> str:
     return decoded(path.read_bytes())
 
 
+def refuse_open_end(text: str) -> None:
+    """Its last number could have been cut."""
+    if re.search(r"\d([.]|e[+-]?)?[ \t]*\Z", text[-200:]):
+        raise InputError("Its last line has no end, so it may have lost digits. If it is whole, add a line break.")
+
+
 def numbers_in(text: str) -> Array:
     """Decimal or, as FSL writes them, hexadecimal."""
     numbers = []

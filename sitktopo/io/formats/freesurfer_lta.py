@@ -8,7 +8,7 @@ import numpy as np
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
 from sitktopo.io.containers.mgh import centred_grid, geometry_of
-from sitktopo.io.containers.text import exactly, numbers_in, text_of
+from sitktopo.io.containers.text import exactly, numbers_in, refuse_open_end, text_of
 from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
 from sitktopo.io.formats.freesurfer import FREESURFER
@@ -84,6 +84,7 @@ class Lta(Format):
 
 def _entry(text: str, key: str) -> np.ndarray:
     if not (found := re.search(rf"^[ \t]*{key}[ \t]*=(.*)\n", text, re.MULTILINE)):
+        refuse_open_end(text)
         raise EOFError(f"it lacks a whole line for {key}")
     return numbers_in(found[1])
 

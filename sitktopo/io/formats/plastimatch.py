@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
-from sitktopo.io.containers.text import exactly, numbers_in, text_of
+from sitktopo.io.containers.text import exactly, numbers_in, refuse_open_end, text_of
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
 from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, node_points
 from sitktopo.io.formats.itk_field import ITK
@@ -35,8 +35,7 @@ class Coefficients(ControlPointFormat):
         header = _header(text[:head_end])
         if header["roi_offset"].any():
             raise InputError("Its region has an offset, which plastimatch's own commands read in different ways.")
-        if not text.rstrip(" \t").endswith("\n"):
-            raise EOFError("its last line has no end")
+        refuse_open_end(text)
         direction, steps = header["direction_cosines"].reshape(3, 3), header["vox_per_rgn"] * header["img_spacing"]
         size = tuple(math.ceil(n / k) + 3 for n, k in zip(header["roi_dim"], header["vox_per_rgn"], strict=True))
         # plastimatch holds them in single precision.
