@@ -50,13 +50,14 @@ def _greedy(settings, fixed, moving):
     return _greedy_runner(fixed, moving)(f"-wp 0 {settings}")
 
 
-def greedy_from_raw(fixed, moving, two_contrasts=False, affine=True):
+def greedy_from_raw(fixed, moving, two_contrasts=False):
     """Its affine stage, then its default deformable one. Returns a transform."""
     count, run = fixed.GetDimension(), _greedy_runner(fixed, moving, two_contrasts, single=False)
-    levels, matrix = "100x" * (4 - count) + "50x", np.eye(count + 1)
-    if affine:
-        matrix = run(f"-a -dof 12 -ia-image-centers -n {levels}10", "start")
-    field = sitk.Cast(run(f"-wp 0 {'-it start' * affine} -n {levels}20"), sitk.sitkVectorFloat64)
+    # Its smoothing stops with an error on a level of fewer than four slices.
+    coarse = [100] * (4 - count) + [50]
+    levels = "".join(f"{n}x" for k, n in enumerate(coarse) if min(fixed.GetSize()) >> len(coarse) - k >= 4)
+    matrix = run(f"-a -dof 12 -ia-image-centers -n {levels}10", "start")
+    field = sitk.Cast(run(f"-wp 0 -it start -n {levels}20"), sitk.sitkVectorFloat64)
     ras_to_lps = np.diag([-1, -1, 1, 1][: count + 1])
     rows = (ras_to_lps @ matrix @ ras_to_lps)[:count]
     linear = sitk.AffineTransform(rows[:, :count].ravel().tolist(), rows[:, count].tolist())

@@ -88,11 +88,9 @@ def suite(data):
         cases = list(task(data))
         count = cases[0].fixed.GetDimension()
         before = np.mean([case.score(sitk.Transform(count, sitk.sitkIdentity)) for case in cases])
-        greedy = partial(peers.greedy_from_raw, two_contrasts=task in tasks.TWO_CONTRASTS)
         methods = {
             "Register": lambda *scans: topo.Register(*scans).transform,
-            # Its affine stage stops with an error on the heart's few slices.
-            "greedy": partial(greedy, affine=task is not tasks.heart),
+            "greedy": partial(peers.greedy_from_raw, two_contrasts=task in tasks.TWO_CONTRASTS),
         }
         for name, method in (methods | ({"ConvexAdam": peers.convex_adam} if count == 3 else {})).items():
             table = np.array([_scored(case, method) for case in cases])
