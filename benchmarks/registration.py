@@ -73,15 +73,6 @@ def _summary(rows):
     return summary
 
 
-def labels_once(data):
-    """The pre-aligned pairs' labels are resampled twice, which costs Dice. Score those runs as the raw ones are."""
-    header("pair", "Dice of Register, pre-aligned, with the labels resampled once")
-    for subject in datasets.BRAIN_PAIRS:
-        field = register(datasets.brain_pair(data, subject), affine=False)
-        whole = sitk.CompositeTransform([datasets.stored_affine(data, subject), as_transform(field)])
-        row(subject, f"{datasets.mean_dice(datasets.raw_brain_pair(data, subject), whole):.4f}")
-
-
 def suite(data):
     header("task", "unit", "unaligned", "method", "score", "SDlogJ", "folded cells", "seconds", "peak MB", "by case")
     for task, unit in tasks.UNITS.items():
@@ -108,12 +99,15 @@ def _scored(case, method):
 def coarse_brains(data):
     """The five pairs at 2 mm."""
     pairs = [datasets.brain_pair(data, subject, 2) for subject in datasets.BRAIN_PAIRS]
-    header("method", *COLUMNS)
+    header("method", "Dice", "seconds")
     for name, method in (
-        ("diffeomorphic demons, sigma 1.0", partial(peers.diffeomorphic_demons, 1.0)),
-        ("B-spline", lambda *scans: tasks.sampled(topo.BSplineTopologyRegistrationFilter().Execute(*scans), scans[0])),
+        ("diffeomorphic demons, sigma 1.0", lambda *scans: as_transform(peers.diffeomorphic_demons(1.0, *scans))),
+        ("B-spline", topo.BSplineTopologyRegistrationFilter().Execute),
     ):
-        row(name, *cells(*_summary([figures(pair, partial(method, pair.fixed, pair.moving)) for pair in pairs])))
+        transforms, seconds, _ = zip(
+            *(measured(partial(method, pair.fixed, pair.moving)) for pair in pairs), strict=True
+        )
+        row(name, f"{np.mean([*map(datasets.mean_dice, pairs, transforms)]):.4f}", f"{np.mean(seconds):.1f}")
 
 
 def others(data):
@@ -148,4 +142,4 @@ def inversion(data):
 
 
 if __name__ == "__main__":
-    run_part(__doc__, brains, labels_once, suite, coarse_brains, others, inversion)
+    run_part(__doc__, brains, suite, coarse_brains, others, inversion)

@@ -38,9 +38,11 @@ def likeness(problem: Problem, displacement: Volume) -> float:
     warped = described.warp(displacement)
     share = described.overlap(warped)
     share /= max(float(share.sum()), TINY)
-    # Without each voxel's own mean, a flat background that both scans have doesn't count as a match.
-    pair = [each - each.mean(axis=0) for each in (described.fixed.channels, warped.channels)]
-    f, m = (each - np.einsum("czyx,zyx->c", each, share)[:, None, None, None] for each in pair)
+    f, m = described.fixed.channels, warped.channels
+    for each in (f, m):
+        # Without each voxel's own mean, a flat background that both scans have doesn't count as a match.
+        each -= each.mean(axis=0)
+        each -= np.einsum("czyx,zyx->c", each, share)[:, None, None, None]
     both, *own = (float(np.einsum("czyx,czyx,zyx->", a, b, share)) for a, b in ((f, m), (f, f), (m, m)))
     return both / float(np.sqrt(own[0] * own[1]) + TINY)
 

@@ -1,5 +1,6 @@
 """One level of the pyramid: warp the moving scan, measure it against the fixed one, and find the force."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -19,6 +20,7 @@ from sitktopo.registration.pyramid import level_domain, shrink, spacing_within
 MARGIN = 4
 # Descriptors take a dozen volumes, so a larger scan is compared on this many voxels.
 MOST_DESCRIBED = 1_500_000
+Reducer = Callable[[Scan], Scan]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +45,25 @@ class Problem:
         if not self.metric.described:
             return self._shrunk(domain, spacing)
         finest = spacing_within(domain, MOST_DESCRIBED)
-        return self._shrunk(domain, max(spacing / detail, finest)).described()._shrunk(domain, max(spacing, finest))
+        reducers = self._reducers(domain, max(spacing, finest))
+        return self._shrunk(domain, max(spacing / detail, finest)).described(reducers)
 
     def _shrunk(self, full: ImageDomain, spacing: float) -> Self:
+        of_fixed, of_moving = self._reducers(full, spacing)
+        return replace(self, fixed=of_fixed(self.fixed), moving=of_moving(self.moving))
+
+    def _reducers(self, full: ImageDomain, spacing: float) -> tuple[Reducer, Reducer]:
         scale = abs(np.linalg.det(self.affine[:3, :3])) ** (1 / full.dimension)
-        return replace(
-            self,
-            fixed=shrink(self.workers, self.fixed, level_domain(full, spacing)),
-            moving=shrink(self.workers, self.moving, level_domain(self.moving.domain, spacing * scale)),
+        return (
+            lambda scan: shrink(self.workers, scan, level_domain(full, spacing)),
+            lambda scan: shrink(self.workers, scan, level_domain(scan.domain, spacing * scale)),
         )
 
-    def described(self) -> Self:
-        """With the metric's descriptors as the channels. They have directions, so both follow the fixed axes."""
+    def described(self, reducers: tuple[Reducer, Reducer] = (replace, replace)) -> Self:
+        """With the metric's descriptors as the channels. They have directions, so both follow the fixed axes.
+
+        Each scan's are reduced before the other's are made, since they are large.
+        """
         box = self.fixed.domain.padded(MARGIN)
         turned = replace(self.warped_onto(box), domain=replace(box, to_physical=self.affine @ box.to_physical))
 
@@ -62,7 +71,8 @@ class Problem:
             parts = [self.metric.describe(self.workers, axes, channel) for channel in scan.channels]
             return replace(scan, channels=np.concatenate(parts) if len(parts) > 1 else parts[0])
 
-        fixed, moving = describe(self.fixed, self.fixed.domain), describe(turned, box)
+        moving = reducers[1](describe(turned, box))
+        fixed = reducers[0](describe(self.fixed, self.fixed.domain))
         each = len(fixed.channels) // len(self.weights)
         weights = tuple(np.repeat(self.weights, each) / each)
         return replace(self, fixed=fixed, moving=moving, weights=weights)

@@ -73,13 +73,10 @@ class Trial:
         fine = evidence.reduced(self.problem, evidence.FINE)
         return evidence.opposed(fine, self._on(fine, self._displacement))
 
-    @cached_property
-    def _referee(self) -> Level:
-        return Level(evidence.reduced(self.problem, REFEREED).measured_by(SelfSimilarity).described())
-
-    def _refereed(self, displacement: Volume) -> float:
-        """How far apart it leaves the descriptors, on a copy that is finer than any run saw."""
-        return self._referee.force(self._on(self._referee.problem, displacement)).value
+    def _refereed(self, *displacements: Volume) -> list[float]:
+        """How far apart each leaves the descriptors, on a copy that is finer than any run saw."""
+        referee = Level(evidence.reduced(self.problem, REFEREED).measured_by(SelfSimilarity).described())
+        return [referee.force(self._on(referee.problem, each)).value for each in displacements]
 
     def _followed(self, metric: type[Metric], stiffness: float) -> Volume:
         return SOLVER.solve(replace(self._coarse, metric=metric, findings=Findings(stiffness, self.start)), Run())
@@ -118,7 +115,8 @@ class Trial:
         coarser = level_domain(domain, 2 * domain.finest)
         start = Start(coarser, operators.transfer(self._coarse.workers, self._displacement, domain, coarser))
         followed = SOLVER.solve(replace(self._coarse, findings=Findings(start=start)), Run())
-        return self._refereed(followed) / (self._refereed(self._displacement) + TINY)
+        after, before = self._refereed(followed, self._displacement)
+        return after / (before + TINY)
 
     def stiffness(self, metric: type[Metric]) -> float:
         """How smooth a field this metric's evidence bears."""
@@ -131,7 +129,7 @@ class Trial:
 
     def _least_misleading(self, metric: type[Metric]) -> int:
         """A metric that learns its own match of intensities can find motion where there is none."""
-        loose, *stiffer = (self._refereed(self._followed(metric, stiffness)) for stiffness in range(4))
+        loose, *stiffer = self._refereed(*(self._followed(metric, stiffness) for stiffness in range(4)))
         if min(stiffer) >= STIFFER_SHARE * loose:
             return 0
         return max(stiffness for stiffness, cost in enumerate(stiffer, 1) if cost <= TIE * min(stiffer))
