@@ -106,7 +106,7 @@ class Trial:
     def contrasts_differ(self) -> bool:
         if self.opposed > OPPOSED_SHARE * self.mismatch + OPPOSED_NOISE:
             return True
-        return self.opposed > OPPOSED_NOISE / 2 and self.misled > MISLED
+        return self.opposed > OPPOSED_NOISE and self.misled > MISLED
 
     @cached_property
     def misled(self) -> float:
@@ -137,6 +137,9 @@ class Trial:
     def searched(self) -> "Trial":
         """The trial from a discrete search's result, if that ends better than this one."""
         domain = self.problem.fixed.domain
+        # In a smaller scan, most offsets would lead outside.
+        if domain.size.max() < 4 * Search.reach:
+            return self
         spacing = spacing_within(domain, SEARCHED[domain.dimension])
         described = self.problem.measured_by(SelfSimilarity).shrunk(spacing, GUIDE_DETAIL)
         other = replace(self, start=Start(described.fixed.domain, Search().solve(described)))

@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import subprocess
 import sys
 import threading
@@ -69,6 +70,8 @@ def test_events_come_in_order_on_the_calling_thread(kind, large):
 )
 @pytest.mark.parametrize("error", [topo.AbortedError, KeyboardInterrupt, ZeroDivisionError])
 def test_a_run_can_be_stopped_and_started_again(kind, event, error, large):
+    # Importing dask_jobqueue, as another test does, replaces Python's own handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     process, aborts = kind().SetNumberOfThreads(2), []
     stop = {topo.AbortedError: process.Abort, KeyboardInterrupt: _thread.interrupt_main}.get(error, lambda: 1 / 0)
     process.AddCommand(event, lambda: process.GetProgress() > 0 and stop())

@@ -218,7 +218,7 @@ def test_events_stopping_and_aborting():
     demons.AddCommand(sitk.sitkMultiResolutionIterationEvent, lambda: levels.append(demons.GetCurrentLevel()))
     demons.AddCommand(sitk.sitkIterationEvent, lambda: progress.append(demons.GetProgress()))
     demons.Execute(fixed, moving)
-    assert (levels, len(progress), demons.GetReport().stop_reason) == ([0, 1, 2], 45, "iterations")
+    assert (levels, len(progress), demons.GetReport().stop_reason) == ([0, 1, 2], 60, "iterations")
     assert progress == sorted(progress)
     demons.SetMaximumRMSError(0.4).Execute(fixed, moving)
     assert (demons.GetReport().stop_reason, demons.GetReport().iterations) == ("converged", 3)
