@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import SimpleITK as sitk
+
 import datasets
 import peers
 import sitktopo as topo
@@ -10,13 +12,15 @@ from measuring import header, measured, row, run_part
 
 def demons(data):
     field = peers.cached("demons", 1, datasets.brain_pair(data, 1))
-    header("interpolator", "violating cells", "certify, seconds", "correct, seconds", "peak MB", "change, mm")
+    header("interpolator", "violating cells", "correct / T", "peak MB", "change, mm", "certify the result / T")
     for interpolator in ("linear", "cubic"):
-        report, certifying, _ = measured(partial(topo.CertifyTopology, field, interpolator=interpolator))
+        unit = measured(partial(sitk.DisplacementFieldJacobianDeterminant, field), 3)[1]
         correction = topo.DisplacementFieldTopologyCorrectionFilter().SetInterpolator(interpolator)
-        _, seconds, peak = measured(partial(correction.Execute, field))
-        shown = f"{certifying:.1f}", f"{seconds:.1f}", f"{peak / 1e6:.0f}", f"{correction.GetReport().total_change:.2f}"
-        row(interpolator, f"{report.violating_cells:,}", *shown)
+        result, seconds, peak = measured(partial(correction.Execute, field), 2)
+        certifying = measured(partial(topo.CertifyTopology, result, interpolator=interpolator), 3)[1]
+        report = correction.GetReport()
+        shown = f"{seconds / unit:.1f}", f"{peak / 1e6:.0f}", f"{report.total_change:.2f}", f"{certifying / unit:.1f}"
+        row(interpolator, f"{report.before.violating_cells:,}", *shown)
 
 
 if __name__ == "__main__":

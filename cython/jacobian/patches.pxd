@@ -5,9 +5,10 @@
 
 from libc.math cimport INFINITY, fabs
 
-from lanes cimport DOUBLE_LANES, cross, dot, doubles, max_d, min_d, splat_d
+from lanes cimport DOUBLE_LANES, doubles, max_d, min_d, splat_d
 from lattice cimport component
 from net cimport Net, first_node_of
+from ranges cimport determinant_range
 
 cdef struct Patches:
     doubles[3][64] nodes       # by component, then 4 x 4 x 4
@@ -187,15 +188,11 @@ cdef inline int enclose_roughly(const Net* net, const Py_ssize_t* patches, Py_ss
                                 Patches* p) noexcept nogil:
     """Load as many of the listed patches as there are lanes, and return their number.
 
-    J is enclosed from the ranges of the derivatives' components: by the centres' determinant, the first-order
-    change around it, and a permanent for the rest.
+    J is enclosed from the ranges of the derivatives' components.
     """
     cdef int index, axis, c, count = <int>min(remaining, <Py_ssize_t>DOUBLE_LANES)
     cdef doubles[9] centre, radius
-    cdef doubles[3] normal
-    cdef doubles spread = splat_d(0), volume = splat_d(net.nodes.inverse_volume)
-    cdef doubles* u
-    cdef doubles* v
+    cdef doubles middle, spread, volume = splat_d(net.nodes.inverse_volume)
     for index in range(count):
         load_patch(net, patches[index], <double*>p.nodes + index)
     p.rounding = splat_d(fabs(net.nodes.inverse_volume) / (2.0 ** 26 if net.interpolating else 2.0 ** 40))
@@ -203,15 +200,9 @@ cdef inline int enclose_roughly(const Net* net, const Py_ssize_t* patches, Py_ss
         p.rounding = p.rounding * form_column(net, p, axis)
     for c in range(9):
         centre[c], radius[c] = splat_d(0.5) * (p.most[c] + p.least[c]), splat_d(0.5) * (p.most[c] - p.least[c])
-    for axis in range(3):
-        cross(centre + (axis + 1) % 3 * 3, centre + (axis + 2) % 3 * 3, normal)
-        u, v = radius + (axis + 1) % 3 * 3, radius + (axis + 2) % 3 * 3
-        for c in range(3):
-            spread = spread + max_d(normal[c], -normal[c]) * radius[3 * axis + c] + (
-                max_d(centre[3 * axis + c], -centre[3 * axis + c]) + radius[3 * axis + c] * splat_d(axis == 0)
-            ) * (u[(c + 1) % 3] * v[(c + 2) % 3] + u[(c + 2) % 3] * v[(c + 1) % 3])
+    middle = determinant_range(centre, radius, &spread) * volume
     spread = spread * max_d(volume, -volume) + p.rounding
-    p.low, p.high = dot(centre + 6, normal) * volume - spread, dot(centre + 6, normal) * volume + spread
+    p.low, p.high = middle - spread, middle + spread
     return count
 
 

@@ -9,7 +9,7 @@ from subdivision cimport Prover, Record, bracket, inset, prover_in, signed_bound
 import numpy as np
 
 
-def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, extremes, records):
+def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, extremes, records, double leniency=0):
     """Fill a record for each of the listed patches.
 
     With a margin, extremes that come that near a bound are bracketed to half of it. Without one, the least of J
@@ -23,6 +23,7 @@ def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, extreme
     cdef Py_ssize_t done = 0
     cdef bint settled
     cdef int index, side, count
+    p.leniency = leniency
     with nogil:
         while done < patches.shape[0]:
             count, settled = enclose_roughly(&p.net, &patches[done], patches.shape[0] - done, &p.patches), True
@@ -30,7 +31,8 @@ def survey(spline, bounds, const Py_ssize_t[::1] patches, double margin, extreme
                 for side in range(2):
                     bound[index][side] = signed_bound(p, patches[done + index], side)
                     tolerance[index][side] = inset(p, patches[done + index], side, margin) / 2 if margin else 1e-4
-                    below[index][side] = bound[index][side] + 2 * tolerance[index][side] if margin else least[side]
+                    below[index][side] = least[side] if not margin else bound[index][side] + (
+                        0 if leniency else 2 * tolerance[index][side])
                     settled &= (-lane(&p.patches.high, index) if side else lane(&p.patches.low, index)) > max(
                         bound[index][side], below[index][side])
             if not settled:

@@ -36,6 +36,7 @@ cdef struct Prover:
     int[3] strides
     int count
     double tolerance
+    double leniency  # widens the tolerance by this share of a violation's depth
 
 
 cdef inline Prover* prover_in(memory, spline, bounds) except NULL:
@@ -131,8 +132,9 @@ cdef inline void descend(Prover* p, Search* s, Part* part, int depth) noexcept n
             s.attained = value
             for axis in range(3):
                 s.place[axis] = part.start[axis] + (n >> axis & 1) * part.width[axis]
+    value = max(p.tolerance, p.leniency * (s.bound - s.attained)) if p.leniency else p.tolerance
     if depth == DEEPEST or s.splits >= MAX_SPLITS or part.low >= s.attained - s.rounding / 64 or not (
-            part.low <= decisive_level(s) or part.low < min(s.tighten_below, s.attained) - p.tolerance):
+            part.low <= decisive_level(s) or part.low < min(s.tighten_below, s.attained) - value):
         s.proved = min(s.proved, part.low - s.rounding)
         return
     s.splits += 1

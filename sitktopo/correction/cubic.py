@@ -12,7 +12,7 @@ from sitktopo.correction.affine_part import AffinePart
 from sitktopo.correction.change import report_change
 from sitktopo.correction.feasibility import points_of
 from sitktopo.correction.nearest import correct
-from sitktopo.correction.nearest_spline import PointConstraints
+from sitktopo.correction.point_constraints import PointConstraints
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError
 from sitktopo.jacobian.certificate import Certificate, certify
@@ -31,12 +31,14 @@ def correct_cubic(
     unfolds_rim: bool = False,
 ) -> CorrectionReport:
     """The linear correction untangles quickly, and leaves only the cubic's overshoot to mend."""
-    after, radius, undefined = before, 0, field.undefined_nodes()
+    after, radius = before, 0
     if not before.report.certified:
         linear = certify(field, bounds, workers)
         correct(field, original, bounds, pinned, workers, linear, lambda s: on_round(s / 5), unfolds_rim)
-    judged = ~cells_shaped_by(field, undefined)
-    suspects = field.cells_where(cells_shaped_by(field, (field.vectors != original.vectors).any(axis=-1)) & judged)
+    movable, judged = np.ones(field.shape, bool) if pinned is None else ~pinned, np.ones(field.cell_shape, bool)
+    if before.report.undefined_cells:
+        undefined = field.undefined_nodes()
+        movable, judged = movable & ~undefined, ~cells_shaped_by(field, undefined)
     while not after.report.certified:
         if radius > 2 * max(field.shape):
             raise CorrectionError(
@@ -47,11 +49,14 @@ def correct_cubic(
         if radius:
             affine = AffinePart.fit(original, after.failing[0]).within(*bounds.widest)
             smooth_around(field, after.failing, radius, affine, pinned, workers)
-        cells = np.ravel_multi_index(np.unravel_index(np.union1d(suspects, after.failing), field.shape), judged.shape)
-        wide = Field(field.vectors.astype(float), field.grid, cubic=True)
-        solver = PointConstraints(as_spline(wide), wide.vectors.copy(), by_cell(field, bounds), workers, 3.0)
-        solver.movable, solver.judged = ~undefined if pinned is None else ~undefined & ~pinned, judged
-        solver.run(on_round, np.flatnonzero(judged) if radius else cells)
-        field.vectors[solver.movable] = wide.vectors[solver.movable]
+        wide = Field(field.vectors.astype(float, copy=False), field.grid, cubic=True)
+        solver = PointConstraints(as_spline(wide), field.vectors.copy(), by_cell(field, bounds), workers, 3.0)
+        solver.movable, solver.judged = movable, judged
+        failing = np.ravel_multi_index(np.unravel_index(after.failing, field.shape), judged.shape)
+        moved = np.flatnonzero(field.vectors != original.vectors) // field.grid.dimension
+        solver.run(on_round, np.union1d(failing, solver.shaped_by(moved)))
+        if wide.vectors.dtype != field.vectors.dtype:
+            np.copyto(field.vectors, wide.vectors, "same_kind", movable[..., None])
+        del wide, solver
         after, radius = certify_cubic(field, bounds, workers), max(2 * radius, 2)
     return report_change(after.report, before.report, [(field, original)], workers)

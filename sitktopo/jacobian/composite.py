@@ -193,7 +193,9 @@ class Composite:
         torn_at, rims = follow_domain(self.parts)
         if torn_at is not None and not witness:
             warnings[TORN.format(number=torn_at + 1)] = None
-        one_to_one = verdict == "certified" and torn_at is None and all(each.one_to_one for each in reports)
+        # The domain is not followed through a cubic field.
+        is_followed = torn_at is None and all(each.interpolator == "linear" for each in reports)
+        one_to_one = verdict == "certified" and is_followed and all(each.one_to_one for each in reports)
         report = replace(
             report,
             verdict=verdict,  # type: ignore[arg-type]

@@ -37,7 +37,9 @@ def certify_cubic(
     progress: Callable[[float], None] | None = None,
 ) -> Certificate:
     """As `certify` is for linear interpolation."""
-    linear, undefined = certify(field, bounds, workers, mask).report, field.undefined_nodes()
+    linear = certify(field, bounds, workers, mask).report
+    is_whole = mask is None and not linear.undefined_cells
+    undefined = np.zeros(field.shape, bool) if is_whole else field.undefined_nodes()
     wanted = np.ones(field.cell_shape, bool) if mask is None else field.over_corners(mask, np.logical_or)
     judged = wanted & ~cells_shaped_by(field, undefined) if undefined.any() else wanted
     if not judged.any():
@@ -48,13 +50,14 @@ def certify_cubic(
     found = certify_spline(as_spline(field), by_cell(field, bounds), workers, judged, proved, progress, extremes)
     if lower_bounds is not None:
         field.crop_to_cells(lower_bounds)[...] = proved
-    skipped = int(wanted.sum() - judged.sum())
-    note = f"{undefined.sum():,} nodes hold no displacement, and the {skipped:,} cells that they shape are not judged."
+    skipped = int(np.count_nonzero(wanted) - np.count_nonzero(judged))
+    nodes = int(np.count_nonzero(undefined))
+    note = f"{nodes:,} nodes hold no displacement, and the {skipped:,} cells that they shape are not judged."
     report = replace(
         found.report,
         bounds=bounds.widest,
         undefined_cells=skipped,
-        undefined_nodes=int(undefined.sum()) if skipped else 0,
+        undefined_nodes=nodes if skipped else 0,
         warnings=found.report.warnings + (note,) * bool(skipped),
         interpolator="cubic",
     )

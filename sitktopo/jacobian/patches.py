@@ -11,6 +11,7 @@ from sitktopo.core.field import Bounds
 from sitktopo.core.spline import Spline
 from sitktopo.core.workers import Workers, spans
 from sitktopo.jacobian.certificate import MIRRORED, MIRRORED_SHARE, Certificate, with_one_to_one
+from sitktopo.jacobian.screening import Screened, screen
 from sitktopo.jacobian.witness import witness_in
 from sitktopo.report import TopologyReport
 
@@ -21,20 +22,28 @@ UNKNOWN = (np.inf, np.inf)
 
 
 def survey(
-    spline: Spline, bounds: Bounds, workers: Workers, margin: float, patches: NDArray[np.intp] | None = None
+    spline: Spline,
+    bounds: Bounds,
+    workers: Workers,
+    margin: float,
+    patches: NDArray[np.intp] | None = None,
+    leniency: float = 0.0,
 ) -> Records:
-    """A record for each listed patch, or for all. Extremes within the margin of a bound are located."""
+    """A record for each listed patch, or for all. Extremes within the margin of a bound are located.
+
+    With `leniency`, only those beyond a bound are, and only to that share of their depth.
+    """
     listed = np.arange(spline.patch_count) if patches is None else patches
     records = np.zeros(len(listed), RECORD)
     workers.map(
-        lambda part: kernels.splines.survey(spline, bounds, listed[part], margin, UNKNOWN, records[part]),
+        lambda part: kernels.splines.survey(spline, bounds, listed[part], margin, UNKNOWN, records[part], leniency),
         _pieces(spline, listed),
     )
     return records
 
 
 def _pieces(spline: Spline, patches: NDArray[np.intp]) -> list[slice]:
-    return spans(len(patches), spline.order**3, 1 << (18 if spline.nodes.cubic else 16))
+    return spans(len(patches), spline.order**3, 1 << 16)
 
 
 def signed_bounds(bounds: Bounds, patches: NDArray[np.intp]) -> NDArray[np.float64]:
@@ -63,7 +72,13 @@ def certify_spline(
     extremes: tuple[float, float] = UNKNOWN,
 ) -> Certificate:
     """`extremes` may guess the least of J and of -J. The range is then no tighter than that, and quicker to prove."""
-    listed = np.arange(spline.patch_count) if mask is None else np.flatnonzero(mask)
+    count = spline.patch_count if mask is None else int(np.count_nonzero(mask))
+    if spline.nodes.cubic:
+        narrow = Bounds(np.maximum(bounds.lower, extremes[0]), np.minimum(bounds.upper, -extremes[1]))
+        screened = screen(spline.nodes, narrow, workers, mask, lower_bounds)
+    else:
+        screened = Screened(np.arange(count) if mask is None else np.flatnonzero(mask), np.array(UNKNOWN), 0)
+    listed = screened.open
 
     def judge(part: slice) -> _Tally:
         patches, records = listed[part], np.zeros(part.stop - part.start, RECORD)
@@ -78,18 +93,19 @@ def certify_spline(
         worst = float(excess[at, side]), int(patches[at]), records["place"][at, side].tolist()
         return _Tally(proved.min(axis=0), patches[violating], patches[undecided], (proved[:, 1] > 0).sum(), *worst)
 
-    tallies = workers.map(judge, _pieces(spline, listed), progress)
+    tallies = [_Tally(screened.least, listed[:0], listed[:0], screened.inverted, -np.inf, 0, [])]
+    tallies += workers.map(judge, _pieces(spline, listed), progress)
     violating = np.concatenate([tally.violating for tally in tallies])
     undecided = np.concatenate([tally.undecided for tally in tallies])
     least, worst = np.min([tally.least for tally in tallies], axis=0), max(tallies, key=lambda tally: tally.excess)
     lower, upper = (signed_bounds(bounds, np.array(worst.patch)) * [1, -1]).tolist()
-    mirrored = bool(sum(tally.inverted for tally in tallies) >= MIRRORED_SHARE * len(listed))
+    mirrored = bool(sum(tally.inverted for tally in tallies) >= MIRRORED_SHARE * count)
     corner = spline.corners(np.array(worst.patch))
     report = TopologyReport(
         verdict="violated" if len(violating) else "undecided" if len(undecided) else "certified",
         jacobian_range=(float(least[0]), -float(least[1])),
         bounds=bounds.widest,
-        judged_cells=len(listed),
+        judged_cells=count,
         violating_cells=len(violating),
         undecided_cells=len(undecided),
         undefined_cells=0,
@@ -97,10 +113,7 @@ def certify_spline(
         witness=witness_in(spline, corner, worst.place, lower, upper) if len(violating) else None,
         warnings=(MIRRORED,) * mirrored,
     )
-    # The boundary's test needs weights that are never negative.
-    return Certificate(
-        report if spline.nodes.cubic else with_one_to_one(report, spline), mirrored, violating, undecided
-    )
+    return Certificate(with_one_to_one(report, spline), mirrored, violating, undecided)
 
 
 def is_certified(spline: Spline, bounds: Bounds, workers: Workers, margin: float = 1e-4) -> bool:

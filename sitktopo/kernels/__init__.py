@@ -40,6 +40,7 @@ if TYPE_CHECKING:
         normal_equations,
         resampling,
         rim,
+        screening,
         search,
         self_similarity,
         similarity,
@@ -60,6 +61,7 @@ else:
     normal_equations = _load("normal_equations")
     resampling = _load("resampling")
     rim = _load("rim")
+    screening = _load("screening")
     search = _load("search")
     self_similarity = _load("self_similarity")
     similarity = _load("similarity")
@@ -82,6 +84,7 @@ __all__ = [
     "normal_equations",
     "resampling",
     "rim",
+    "screening",
     "search",
     "self_similarity",
     "similarity",

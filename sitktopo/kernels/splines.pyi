@@ -13,6 +13,7 @@ def survey(
     margin: float,
     extremes: tuple[float, float],
     records: NDArray[Any],
+    leniency: float = 0.0,
 ) -> None: ...
 def evaluate(
     spline: Spline,

@@ -8,7 +8,7 @@ from fields import pushed_node
 from references import as_transform, sampled_range
 from sitktopo.core.field import Bounds
 from sitktopo.core.workers import Workers
-from sitktopo.correction import nearest_spline
+from sitktopo.correction import point_constraints
 from sitktopo.correction.admissible import ConstrainedSpline
 from sitktopo.toolkits.transforms import parameters_of, spline_of
 from splines import jacobian_function, random_spline, sampled_jacobians, scaling
@@ -56,7 +56,7 @@ def test_only_nodes_near_the_fold_move_and_a_sound_spline_is_unchanged(rng):
 
 
 def test_the_fallback_ends_certified_and_well_short_of_the_identity(rng, monkeypatch):
-    monkeypatch.setattr(nearest_spline, "ROUNDS", 1)
+    monkeypatch.setattr(point_constraints, "ROUNDS", 1)
     spline = random_spline((6, 6), 3, 0.8, rng)
     result, report = corrected(spline)
     assert sampled_jacobians(result).min() > 0.01
