@@ -65,12 +65,18 @@ class Layout(NamedTuple):
         vectors = array.reshape(count, *self.size).T if self.channels_first else array.reshape(*self.size, count)
         return vectors if self.channels_first else vectors.transpose(*range(count)[::-1], count)
 
+    def array_of(self, field: sitk.Image, writable: bool = False) -> NDArray[Any]:
+        """The inverse of `view`, on the field's own memory."""
+        count = len(self.size)
+        vectors = SimpleItk().array(field, writable).reshape(*self.size[::-1], count)
+        return (vectors.T if self.channels_first else vectors.transpose(*range(count)[::-1], count)).reshape(self.shape)
+
 
 @dataclass(eq=False)
 class ArrayField:
-    """`image` is the field in ITK's convention."""
+    """`image` is the field in ITK's convention. Where it holds the array's very numbers, `array` may be None."""
 
-    array: NDArray[Any]
+    array: NDArray[Any] | None
     convention: Convention
     layout: Layout
     encoding: Encoding
@@ -114,10 +120,12 @@ class ArrayField:
     @property
     def rounds(self) -> bool:
         """Whether the array is coarser than the image."""
-        return self.array.dtype != SimpleItk().array(self.image).dtype
+        return self.array is not None and self.array.dtype != SimpleItk().array(self.image).dtype
 
     def holding(self, field: sitk.Image) -> NDArray[Any]:
-        """A copy of the array that holds another field. Vectors that are the same come back bit for bit."""
+        """The array as it holds another field. Vectors that are the same come back bit for bit."""
+        if self.array is None:
+            return self.layout.array_of(field).astype(SimpleItk().array(self.image).dtype, copy=False)
         old, new = (SimpleItk().array(each) for each in (self.image, field))
         array = self.array.copy(order="K")
         for z, plane in enumerate(self.layout.view(array)):

@@ -83,7 +83,7 @@ class Encoding:
         return self._by_planes(stored, lambda plane, base: np.einsum("ac,...c->...a", self.by_vector, plane) + base)
 
     def encode(self, moves: NDArray[Any]) -> NDArray[Any]:
-        if self._signs is not None and (self._signs == 1).all():
+        if self.is_lps:
             return moves
         inverse = np.linalg.inv(self.by_vector)
         return self._by_planes(moves, lambda plane, base: np.einsum("ac,...c->...a", inverse, plane - base))
@@ -92,6 +92,11 @@ class Encoding:
         """Defined nodes, one a row. Their indices have x first."""
         own = moves - np.einsum("ac,nc->na", self.by_index, indices) - self.offset
         return np.einsum("ac,nc->na", np.linalg.inv(self.by_vector), own)
+
+    @property
+    def is_lps(self) -> bool:
+        """Whether it changes nothing."""
+        return self._signs is not None and bool((self._signs == 1).all())
 
     @property
     def _signs(self) -> NDArray[np.float64] | None:

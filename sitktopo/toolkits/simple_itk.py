@@ -51,7 +51,7 @@ class SimpleItk:
             raise InputError(
                 "The filter is subscripted with itk's types, and its input is SimpleITK's. Drop the types."
             )
-        _require_room(grid)
+        _require_room(grid, kind)
         return _placed(sitk.Image(grid.size, kind or sitk.sitkVectorFloat64), grid)
 
     def kind_of(self, image: sitk.Image) -> int:
@@ -134,8 +134,9 @@ def _printed_classes(transform: sitk.Transform) -> list[str]:
     return re.findall(r"(\w+Transform(?:Base)?) \((?:0x)?[0-9A-Fa-f]+\)", str(transform))
 
 
-def _require_room(grid: Grid) -> None:
-    require_memory(8 * grid.dimension * math.prod(grid.size), f"A field of size {grid.size}")
+def _require_room(grid: Grid, kind: Any = None) -> None:
+    size = 4 if kind == sitk.sitkVectorFloat32 else 8
+    require_memory(size * grid.dimension * math.prod(grid.size), f"A field of size {grid.size}")
 
 
 def _placed(image: sitk.Image, grid: Grid) -> sitk.Image:

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -88,30 +89,45 @@ def _whole(voxels: NDArray[Any], slope: float) -> NDArray[Any]:
 
 def check_whole_nifti(path: Path) -> None:
     """Whatever its voxels are."""
-    _bytes_of(nibabel.load(path))
+    for _ in _planes(nibabel.load(path)):
+        pass
 
 
 def voxels_of(nifti: Any) -> NDArray[Any]:
     stored = nifti.dataobj
-    voxels = _bytes_of(nifti).view(stored.dtype).reshape(stored.shape, order="F")
+    read_into(nifti, voxels := np.empty(stored.shape, stored.dtype, "F"))
     if stored.dtype.names:
         return voxels
     return np.asarray(apply_read_scaling(voxels, stored.slope, stored.inter))
 
 
-def _bytes_of(nifti: Any) -> NDArray[np.uint8]:
-    """Read in pieces, since gzip would hold a second copy of the whole."""
+def plain_floats(nifti: Any) -> np.dtype[Any] | None:
+    """Their type, if the voxels are unscaled floats of single or double precision."""
+    stored, kind = nifti.dataobj, nifti.dataobj.dtype.newbyteorder("=")
+    return kind if kind in (np.float32, np.float64) and (stored.slope, stored.inter) == (1, 0) else None
+
+
+def read_into(nifti: Any, out: NDArray[Any]) -> None:
+    """The stored numbers."""
+    for place, plane in _planes(nifti):
+        out[place] = plane
+
+
+def _planes(nifti: Any) -> Iterator[tuple[Any, NDArray[Any]]]:
+    """In pieces, each with its index, since gzip would hold a second copy of the whole."""
     stored = nifti.dataobj
-    raw = np.empty(math.prod(stored.shape) * stored.dtype.itemsize, np.uint8)
+    inner, (length, *outer) = stored.shape[:2], stored.shape[2:] or (1,)
     with ImageOpener(stored.file_like) as stream:
         stream.seek(stored.offset)
-        for part in spans(len(raw), piece_items=1 << 22):
-            if stream.readinto(raw[part].data) != part.stop - part.start:
-                raise EOFError("it is shorter than its header says")
+        for later in np.ndindex(*outer[::-1]):
+            for part in spans(length, max(math.prod(inner), 1), 1 << 19):
+                piece = np.empty((part.stop - part.start, *inner[::-1]), stored.dtype)
+                if stream.readinto(piece.reshape(-1).view(np.uint8).data) != piece.nbytes:
+                    raise EOFError("it is shorter than its header says")
+                yield ((..., part, *later[::-1]), piece.T) if stored.shape[2:] else (..., piece[0].T)
         # gzip checks its sum only at the end of the stream.
         if has_suffix(Path(stored.file_like), (".gz",)) and len(stream.read(LONGEST_HEADER)) == LONGEST_HEADER:
             raise InputError(BOMB)
-    return raw
 
 
 def grid_of_nifti(path: Path, nifti: Any, size: tuple[int, ...], convention: Convention | None = None) -> Grid:

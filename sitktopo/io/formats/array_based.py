@@ -89,7 +89,7 @@ def refuse_other_image(source: Source, named: Convention | None) -> None:
 
 
 def _read_nifti(source: Source, convention: Convention, options: FileOptions) -> DeformationFile:
-    from sitktopo.io.containers.nifti import disputed_form, grid_of_nifti, voxels_of
+    from sitktopo.io.containers.nifti import disputed_form, grid_of_nifti, plain_floats, read_into, voxels_of
 
     nifti, reference = source.nifti, options.reference if convention.in_voxels else None
     layout = Layout.of(nifti.shape, convention, reference)
@@ -99,7 +99,14 @@ def _read_nifti(source: Source, convention: Convention, options: FileOptions) ->
             f"The qform and the sform of {source.path} disagree, so ITK and other tools may read it as different "
             f"maps. It is judged on its {form}, which the convention '{convention.name}' goes by."
         )
-    array = ArrayField.of(voxels_of(nifti), convention, layout, grid, options.moving)
+    encoding, kind = convention.encoding(grid, options.moving), plain_floats(nifti)
+    if kind and encoding.is_lps and not convention.caveat(grid, options.moving):
+        # The commonest file is held only once.
+        image = SimpleItk().zero_field(grid, sitk.sitkVectorFloat32 if kind == np.float32 else None)
+        array = ArrayField(None, convention, layout, encoding, image)
+        read_into(nifti, layout.array_of(image, writable=True))
+    else:
+        array = ArrayField.of(voxels_of(nifti), convention, layout, grid, options.moving)
     return DeformationFile(array.image, array, nifti.header)
 
 
