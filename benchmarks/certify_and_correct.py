@@ -2,7 +2,9 @@
 
 import argparse
 
+import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 import peers
 import sitktopo as topo
@@ -40,6 +42,17 @@ def correct(name, field, pair=None, repeats=3, registration_seconds=None):
     row(f"correct {name}", *cells, outcome)
 
 
+def tangle(brain):
+    """A plane that is tangled all over, against the T of a brain."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(512, 512, 2)), (3, 3, 0))
+    plane, correction = (
+        sitk.GetImageFromArray(2.6 * noise / noise.std(), True),
+        topo.DisplacementFieldTopologyCorrectionFilter(),
+    )
+    cells = costs(brain, lambda: correction.Execute(plane), 3, False)[2][:2]
+    row("correct a tangled plane", *cells, "", f"change {correction.GetReport().total_change:.1f} pixels")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pair", type=int, default=1)
@@ -53,6 +66,7 @@ def main():
     correct("loose greedy", peers.cached("loose_greedy", subject, pair), pair)
     loose, seconds, _ = measured(lambda: peers.loose_demons(pair.fixed, pair.moving))
     correct("loose demons", loose, pair, 1, seconds)
+    tangle(greedy)
     certify("greedy, ten times the voxels", repeated(greedy, 10))
     correct("demons, ten times the voxels", repeated(demons, 10), repeats=1)
 

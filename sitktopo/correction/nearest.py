@@ -21,6 +21,9 @@ from sitktopo.report import CorrectionReport, TopologyReport
 
 # From a start that is nearly certified, a stiff penalty keeps the cells from tangling again.
 FROM_UNTANGLED = Schedule(penalty=30.0, penalty_limit=1000.0, margin=0.01, rounds=200, stall=40)
+# Where so many cells fail, and such a share of all, the deep tangles set the change. Long refining gains nothing there.
+MANY_CELLS, TANGLED_SHARE = 20_000, 0.02
+FOR_TANGLES = Schedule(penalty_growth=2.5, overshoot=0.03, imbalance=1.0, refining_rounds=6, patience_folded=4)
 # Pulling back more nodes than this would make one stuck cell cost minutes.
 PULL_BACK_LIMIT = 1_000_000
 # Where springs forced more than this share of the cells, they left enough excess change to be worth pulling back.
@@ -103,7 +106,8 @@ class _Correction:
             self._fit_affine_part()
             certificate = self._settle(Schedule())
         else:
-            certificate = self._solve(self.original, failing, Schedule())
+            is_tangled = len(failing) > max(MANY_CELLS, TANGLED_SHARE * self.before.report.judged_cells)
+            certificate = self._solve(self.original, failing, FOR_TANGLES if is_tangled else Schedule())
         if not len(self._failing(certificate)):
             return self._pull_back(certificate, None) if self.was_forced else certificate
         stuck = self.field.vectors.copy()
