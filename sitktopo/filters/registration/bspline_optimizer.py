@@ -20,6 +20,7 @@ from sitktopo.filters.common.parameters import (
     number_from,
     optional,
     parameter,
+    was_set,
     whole_number,
 )
 from sitktopo.jacobian.composite import Composite
@@ -34,6 +35,8 @@ from sitktopo.toolkits.types import Image, ImageResult, Transform, TransformResu
 WINDOW = 5
 # How often a projected step that lowered the metric may be doubled.
 DOUBLINGS = 3
+# A whole run of a SimpleITK method must promise this share of the fall so far.
+WORTH_A_RUN = 0.01
 
 
 class _Projection(NamedTuple):
@@ -88,7 +91,10 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
         "`SetInitialTransformAsBSpline`.",
     )
     SetConvergenceTolerance, GetConvergenceTolerance = parameter(
-        1e-4, number_from(0), "It stops once the metric falls by less than this share of its whole fall so far."
+        1e-4,
+        number_from(0),
+        "It stops once the metric falls by less than this share of its whole fall so far. With SimpleITK, where "
+        "a step is a whole run, it is 0.01 unless you set it.",
     )
 
     _value = math.nan
@@ -208,14 +214,16 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
             values.append(value)
             self._value = value
             self._on_iteration((level + done / count) / levels)
-            if self._stop_reason == "stopped" or self._has_converged(values, WINDOW):
+            if self._stop_reason == "stopped" or self._has_converged(values):
                 break
         if self._stop_reason == "iterations" and len(values) <= count:
             self._stop_reason = "converged"
 
     def _alternate(self, method: SimpleItkMethod, workers: Workers) -> tuple[sitk.Transform, CorrectionReport]:
         self._refuse_bad_start(method.start, workers)
-        best = self._judge(method, method.first_run(self.GetMeshScaleFactors()), workers)
+        free = method.first_run(self.GetMeshScaleFactors())
+        unconstrained, best = method.evaluate(free), self._judge(method, free, workers)
+        share = self.GetConvergenceTolerance() if was_set(self, "ConvergenceTolerance") else WORTH_A_RUN
         values, count = [method.evaluate(method.start)], self.GetNumberOfProjections()
         is_held = best.was_corrected
         while True:
@@ -224,7 +232,10 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
             self._on_iteration(len(values) / (count + 1))
             if self._stop_reason == "stopped" or len(values) > count:
                 break
-            finished = not is_held or self._has_converged(values, 1)
+            # Another run can gain no more than the bounds have cost, and seldom more than the last one did.
+            finished = not is_held or min(best.value - unconstrained, values[-2] - best.value) < share * (
+                values[0] - best.value
+            )
             found = None if finished else self._search_line(method, best, workers)
             if found is None:
                 self._stop_reason = "converged"
@@ -264,8 +275,8 @@ class BSplineTopologyConstrainedOptimizer(Bounded, IterativeFilter[RegistrationR
         whole = Composite([spline], spline.nodes.grid.dimension)
         return correct_composite(whole, self._limits(), workers, lambda _: None)
 
-    def _has_converged(self, values: list[float], window: int) -> bool:
-        recent = values[-1 - window] - values[-1] if len(values) > window else math.inf
+    def _has_converged(self, values: list[float]) -> bool:
+        recent = values[-1 - WINDOW] - values[-1] if len(values) > WINDOW else math.inf
         return recent < self.GetConvergenceTolerance() * (values[0] - values[-1])
 
 
