@@ -48,6 +48,10 @@ class Problem:
         reducers = self._reducers(domain, max(spacing, finest))
         return self._shrunk(domain, max(spacing / detail, finest)).described(reducers)
 
+    def resampled(self, spacing: float) -> Self:
+        """The scans themselves on voxels of this size, whatever the metric."""
+        return self._shrunk(self.fixed.domain, spacing)
+
     def _shrunk(self, full: ImageDomain, spacing: float) -> Self:
         of_fixed, of_moving = self._reducers(full, spacing)
         return replace(self, fixed=of_fixed(self.fixed), moving=of_moving(self.moving))

@@ -23,6 +23,7 @@ from sitktopo.filters.common.parameters import (
 )
 from sitktopo.filters.registration.scans import ScanInput, channels_of
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
+from sitktopo.registration.detail import needed_spacing
 from sitktopo.registration.doubts import doubts_of
 from sitktopo.registration.findings import Findings
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
@@ -223,6 +224,15 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
             tuple(share / sum(shares) for share in shares),
             inputs.workers,
         )
+
+    def _counts_in_voxels(self) -> bool:
+        """Whether the user has set a length in the scan's own voxels, which must then stay as they are."""
+        return False
+
+    def _reduced(self, problem: Problem) -> Problem:
+        """Without voxels that are finer than the scans' detail."""
+        spacing = needed_spacing(problem) if self._compares_images() and not self._counts_in_voxels() else 0
+        return problem.resampled(spacing) if spacing > problem.fixed.domain.finest else problem
 
     def _aligned(self, problem: Problem, search: bool) -> Problem:
         """After the affine stage, if there is one. Equal images end the run here."""

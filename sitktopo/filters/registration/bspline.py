@@ -110,11 +110,11 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
         if self.GetSymmetric() and self.GetSimilarityMetric() != "ssd":
             raise InputError("The symmetric criterion weighs squared differences. Call SetSimilarityMetric('ssd').")
         problem, domain = self._problem(inputs), SplineDomain(inputs.fixed.grid)
-        limits = self._limits()
+        problem, limits = self._reduced(problem), self._limits()
         iterations = by_level(self.GetNumberOfIterations(), self.GetNumberOfLevels())
         affine, start = self._start(inputs, limits)
         if start is None:
-            spline, refinements = self._coarsest(domain, len(level_spacings(problem.fixed.domain, len(iterations))))
+            spline, refinements = self._coarsest(domain, problem.fixed.domain, len(iterations))
         else:
             spline, refinements = domain.local(start), []
         # An order that the toolkit lacks should fail before the work, not after it.
@@ -172,10 +172,12 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
         affine[:count, :count], affine[:count, 3] = whole.matrix, whole.offset
         return affine, spline
 
-    def _coarsest(self, domain: SplineDomain, levels: int) -> tuple[Spline, list[tuple[int, ...]]]:
+    def _coarsest(
+        self, domain: SplineDomain, voxel: ImageDomain, most_levels: int
+    ) -> tuple[Spline, list[tuple[int, ...]]]:
         """The zero spline of the first level, and the later levels' patch counts."""
         grid, lengths = domain.grid, domain.lengths
-        voxel = ImageDomain.of(grid)
+        levels = len(level_spacings(voxel, most_levels))
 
         def on_long_axes(values: tuple[float, ...], name: str) -> Array:
             if 1 < len(values) < grid.dimension:
@@ -190,7 +192,7 @@ class BSplineTopologyRegistrationFilter(RegistrationFilter):
             default = np.maximum(width * voxel.unit, 2 * np.array(grid.spacing))
             spacing = on_long_axes(self.GetGridSpacing() or tuple(default), "GridSpacing")
             patches = np.ceil(np.minimum(lengths / spacing, 1e9) - 1e-9).astype(int)
-        if (patches > voxel.size[: len(patches)]).any():
+        if (patches > ImageDomain.of(grid).size[: len(patches)]).any():
             raise InputError(
                 f"A mesh of {tuple(patches.tolist())} patches is finer than the fixed image, of size {grid.size}. "
                 "GridSpacing is in the image's physical units."

@@ -68,7 +68,7 @@ class FieldRegistrationFilter(RegistrationFilter):
         affine, start = split_initial(inputs.initial, inputs.fixed.grid, workers)
         problem, domain = replace(problem, affine=affine), problem.fixed.domain
         if start is None:
-            problem = self._aligned(problem, search=inputs.initial is None)
+            problem = self._aligned(self._reduced(problem), search=inputs.initial is None)
             affine = problem.affine
         else:
             problem = problem.warped_by(start)
@@ -76,6 +76,7 @@ class FieldRegistrationFilter(RegistrationFilter):
             return affine, domain.zeros(3)
         problem = self._matched(problem)
         displacement = self._solve(problem, inputs, affine, start)
+        displacement = operators.transfer(workers, displacement, problem.fixed.domain, domain)
         if start is not None:
             displacement = operators.compose(workers, start, displacement, domain.zeros(3))
         return affine, displacement

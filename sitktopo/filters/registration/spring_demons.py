@@ -119,6 +119,9 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
         """Set UseGradientType to `Fixed`."""
         return self.SetUseMovingImageGradient(False)
 
+    def _counts_in_voxels(self) -> bool:
+        return any(was_set(self, name) for name in ("StandardDeviations", "UpdateFieldStandardDeviations"))
+
     def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
         # A default in millimetres would not suit every image's unit.
         voxel = problem.fixed.domain.unit if was_set(self, "MaximumRMSError") else 1.0
