@@ -109,7 +109,7 @@ class PointConstraints:
         spline, nodes = self.spline, self.spline.nodes
         if cells is None:
             reach = range(-nodes.cubic, spline.order + 1 - nodes.cubic)
-            moved = np.flatnonzero(nodes.nodes != self.target) // self.target.shape[1]
+            moved = np.flatnonzero(nodes.nodes != self.target) // nodes.grid.dimension
             free = np.union1d(moved, _near(self.patches, spline.patch_shape, reach, nodes.shape))
         else:
             free = _near(cells, spline.patch_shape, range(2), nodes.shape)
