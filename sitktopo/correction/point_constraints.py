@@ -18,7 +18,7 @@ from sitktopo.jacobian.patches import signed_bounds, survey
 # How far inside a bound the places aim at first, and at most.
 MARGIN, WIDEST_MARGIN = 0.003, 0.05
 ROUNDS, EVALUATIONS = 80, 30
-# A failing patch's worst place is found to within this share of its depth.
+# A failing cubic cell's worst place is found to within this share of its depth. A spline has few patches to search.
 FAILURE_SHARE = 0.3
 # A cubic cell's own corners weigh ten times as much as the nodes around them. For so many rounds, only the corners of
 # failing cells move. They are so loosely coupled that a few steps settle a round.
@@ -42,7 +42,9 @@ class PointConstraints:
         safe, margin, first_count = self.bounds.inset(1e-4), MARGIN, 0
         listed = np.flatnonzero(self.judged) if suspects is None else suspects
         for number in range(ROUNDS + 1):
-            records = survey(self.spline, safe, self.workers, margin / 2, listed, FAILURE_SHARE)
+            records = survey(
+                self.spline, safe, self.workers, margin / 2, listed, FAILURE_SHARE * self.spline.nodes.cubic
+            )
             failing, sides = np.nonzero(~(records["proved"] > signed_bounds(safe, listed)))
             patches = listed[failing]
             if number == ROUNDS or (number and not len(patches)):
