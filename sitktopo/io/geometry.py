@@ -9,6 +9,7 @@ from sitktopo.errors import InputError
 
 # Between LPS and RAS, either way.
 FLIP = np.diag([-1.0, -1, 1, 1])
+RAS_TO_LPS = np.diag(FLIP)[:3]
 # Axes count as square where their cosines are within this.
 SKEW = 1e-3
 

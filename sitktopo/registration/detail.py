@@ -6,7 +6,7 @@ from sitktopo.registration.domain import Scan
 from sitktopo.registration.level import Problem
 from sitktopo.registration.pyramid import level_domain
 
-# Scans of up to this many voxels are cheap enough to take as they are, and no larger one is reduced to fewer.
+# No scan is reduced to fewer voxels than this, and one of up to twice as many is taken as it is.
 AFFORDABLE = 4_000_000
 # As scanners sample them, second differences have about this many times the power of the first ones.
 ROUGHNESS = 2.0
@@ -26,11 +26,11 @@ def needed_spacing(problem: Problem) -> float:
 
 def _finest_detail(scan: Scan) -> float:
     """Along any axis and in any channel, from every few lines."""
-    spacings = [np.inf]
+    spacings = [8 * scan.domain.finest]
     for axis in np.flatnonzero(scan.domain.size > 2):
         for channel in scan.channels:
             first = np.diff(np.moveaxis(channel, 2 - axis, -1)[::3, ::3])
             powers = [float(np.square(each).sum(dtype=float)) for each in (first, np.diff(first))]
             if powers[1] > 0:
                 spacings.append(scan.domain.spacing[axis] * max(ROUGHNESS * powers[0] / powers[1], 1) ** 0.5)
-    return min(*spacings, 8 * scan.domain.finest)
+    return min(spacings)

@@ -20,13 +20,12 @@ from sitktopo.core.workers import spans
 from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.text_headers import LONGEST_HEADER
 from sitktopo.io.conventions import Convention, Intent
-from sitktopo.io.geometry import SKEW, with_time
+from sitktopo.io.geometry import RAS_TO_LPS, SKEW, with_time
 from sitktopo.io.guards.checksums import BOMB
 from sitktopo.io.guards.sizes import GREATEST_EXPANSION, check_nifti_header, check_voxels
 from sitktopo.io.suffixes import has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
-RAS_TO_LPS = np.array([-1, -1, 1])
 SECONDS = {"msec": 1e-3, "usec": 1e-6}
 MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sitktopo.core.spline import Array
+from sitktopo.io.geometry import RAS_TO_LPS
 
-RAS = np.array([-1.0, -1.0, 1.0])
 # From LPS points, one a row, to where they go.
 Move = Callable[[Array], Array]
 
@@ -23,4 +23,4 @@ class Shape(NamedTuple):
 
 def signs_in(header: bytes) -> Array:
     """Slicer names a surface's space in its header, and takes any other to be in LPS."""
-    return RAS if re.search(rb"SPACE=RAS", header) else np.ones(3)
+    return RAS_TO_LPS if re.search(rb"SPACE=RAS", header) else np.ones(3)

@@ -6,8 +6,9 @@ import numpy as np
 
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
+from sitktopo.io.geometry import RAS_TO_LPS
 from sitktopo.io.reading import reading
-from sitktopo.io.shapes.base import RAS, Move, Shape
+from sitktopo.io.shapes.base import Move, Shape
 from sitktopo.io.shapes.gifti import read_gifti
 from sitktopo.io.shapes.markups import read_markups
 from sitktopo.io.shapes.stl import read_stl
@@ -41,7 +42,7 @@ def read_shape(path: Path, dimension: int) -> Shape:
 
 def _read_table(path: Path, dimension: int) -> Shape:
     table = read_points(path, dimension)
-    signs = (RAS if table.space == "ras" else np.ones(3))[:dimension]
+    signs = (RAS_TO_LPS if table.space == "ras" else np.ones(3))[:dimension]
 
     def write(path: Path, points: Array, move: Move) -> None:
         table.points = points[:, :dimension] * signs

@@ -8,7 +8,8 @@ import numpy as np
 
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
-from sitktopo.io.shapes.base import RAS, Move, Shape
+from sitktopo.io.geometry import RAS_TO_LPS
+from sitktopo.io.shapes.base import Move, Shape
 from sitktopo.io.tables.text import list_bytes
 
 MILLIMETRES = {"mm": 1.0, "um": 0.001}
@@ -20,7 +21,7 @@ def scale_of(markup: dict[str, Any]) -> Array:
     units = units if isinstance(units, str) else units[0]
     if space not in ("LPS", "RAS") or units not in MILLIMETRES:
         raise InputError(f"Its points are in {space}, {units}. Save them in LPS or RAS, in mm.")
-    return MILLIMETRES[units] * (RAS if space == "RAS" else np.ones(3))
+    return MILLIMETRES[units] * (RAS_TO_LPS if space == "RAS" else np.ones(3))
 
 
 def read_markups(path: Path) -> Shape:

@@ -10,7 +10,8 @@ import numpy as np
 from sitktopo.core.machine import require_memory
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
-from sitktopo.io.shapes.base import RAS, Move, Shape, signs_in
+from sitktopo.io.geometry import RAS_TO_LPS
+from sitktopo.io.shapes.base import Move, Shape, signs_in
 
 HEADER = re.compile(
     rb"# vtk DataFile Version (\d+)[^\n]*\n([^\n]*)\n\s*(ASCII|BINARY)\s+DATASET\s+(POLYDATA|UNSTRUCTURED_GRID)", re.I
@@ -140,7 +141,7 @@ def read_vtk(path: Path) -> Shape:
     if "POINTS" not in blocks or not blocks.keys() & set(CELLS):
         raise EOFError("it lacks its points or its cells")
     space = blocks.get("FIELD SPACE")
-    signs = RAS if space and b"RAS" in reader.content[space.span] else signs_in(reader.title)
+    signs = RAS_TO_LPS if space and b"RAS" in reader.content[space.span] else signs_in(reader.title)
     before = reader.vectors(blocks["POINTS"]) * signs
     normals = reader.vectors(blocks["POINT_DATA NORMALS"]) * signs if "POINT_DATA NORMALS" in blocks else None
 

@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
+from sitktopo.io.geometry import RAS_TO_LPS
 from sitktopo.io.reading import reading
 from sitktopo.io.shapes.markups import scale_of
 from sitktopo.io.suffixes import has_suffix
 from sitktopo.io.tables.points import read_point_list
 from sitktopo.io.tables.text import list_bytes
-
-RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 
 
 def read_landmarks(path: Path, grid: Grid) -> NDArray[np.float64]:
