@@ -89,10 +89,44 @@ static inline floats gather_pair(const float *p, ints index, int step, floats *n
     return gather_at(p, index);
 }
 
-static inline floats gather_s(const float *p, const int *index) {
+/* A node takes four floats, of which three count. Each lane has the node at p + index[lane]. */
+static inline void gather_nodes(const float *p, const int *index, floats *out) {
+#if defined(X86) && defined(__AVX2__) && !defined(__AVX512F__)
+#define TWO_NODES(a) _mm256_set_m128(_mm_loadu_ps(p + index[a + 4]), _mm_loadu_ps(p + index[a]))
+    __m256 a = TWO_NODES(0), b = TWO_NODES(1), c = TWO_NODES(2), d = TWO_NODES(3);
+    __m256 first = _mm256_unpacklo_ps(a, b), second = _mm256_unpacklo_ps(c, d);
+    out[0] = _mm256_shuffle_ps(first, second, 0x44);
+    out[1] = _mm256_shuffle_ps(first, second, 0xee);
+    out[2] = _mm256_shuffle_ps(_mm256_unpackhi_ps(a, b), _mm256_unpackhi_ps(c, d), 0x44);
+#else
     ints lanes;
     memcpy(&lanes, index, sizeof lanes);
-    return gather_at(p, lanes);
+    for (int c = 0; c < 3; c++) out[c] = gather_at(p + c, lanes);
+#endif
+}
+
+/* Several lanes may have the same node. */
+static inline void add_to_nodes(float *p, const int *index, const floats *values) {
+    const float *x = (const float *)values, *y = x + FLOAT_LANES, *z = y + FLOAT_LANES;
+#if defined(X86) && defined(__AVX2__)
+    for (int i = 0; i < FLOAT_LANES; i += 8) {
+        __m256 a = _mm256_loadu_ps(x + i), b = _mm256_loadu_ps(y + i), c = _mm256_loadu_ps(z + i);
+        __m256 low = _mm256_unpacklo_ps(a, b), low_z = _mm256_unpacklo_ps(c, _mm256_setzero_ps());
+        __m256 high = _mm256_unpackhi_ps(a, b), high_z = _mm256_unpackhi_ps(c, _mm256_setzero_ps());
+        __m256 nodes[4] = {_mm256_shuffle_ps(low, low_z, 0x44), _mm256_shuffle_ps(low, low_z, 0xee),
+                           _mm256_shuffle_ps(high, high_z, 0x44), _mm256_shuffle_ps(high, high_z, 0xee)};
+        for (int n = 0; n < 4; n++) {
+            float *first = p + index[i + n], *second = p + index[i + n + 4];
+            _mm_storeu_ps(first, _mm_loadu_ps(first) + _mm256_castps256_ps128(nodes[n]));
+            _mm_storeu_ps(second, _mm_loadu_ps(second) + _mm256_extractf128_ps(nodes[n], 1));
+        }
+    }
+#else
+    for (int i = 0; i < FLOAT_LANES; i++) {
+        float *node = p + index[i];
+        node[0] += x[i], node[1] += y[i], node[2] += z[i];
+    }
+#endif
 }
 
 static inline ints splat_i(int a) { EACH_LANE(ints, int, a) }

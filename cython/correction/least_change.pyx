@@ -8,10 +8,10 @@ position in `slots`, which has one entry a cell, those of the rim included if th
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from bernstein cimport coefficients_of, edges_of
+from bernstein cimport coefficients_of, edges_of, multiplicity
 from enclosure cimport CERTIFIED, UNDEFINED, Enclosure, enclose_cells, lane, safe_state
-from lagrangian cimport Batch, Problem, augmented_lagrangian, in_lane, moved_edges, shortfall
-from lanes cimport FLOAT_LANES, aligned, floats, max_s, min_s, splat_s
+from lagrangian cimport STILL_NODES, Batch, Problem, augmented_lagrangian, in_lane, moved_edges, shortfall
+from lanes cimport FLOAT_LANES, aligned, floats, max_s, min_s, splat_s, total_s
 from lattice cimport (
     RIM_SHIFT, Bounds, Lattice, address_of, bounds_of, cell_at, cell_bound, component, corner_of, lattice_of,
     load_corners, set_component,
@@ -44,6 +44,7 @@ cdef struct Schedule:
     float spring
     float spring_growth
     float spring_release
+    float slack_spring
     int evaluations
 
 cdef enum:
@@ -100,7 +101,7 @@ cdef class TileSolver:
         self.role, self.whole = np.zeros((2, capacity), np.uint8)
         self.cells, self.fringe, self.unsettled = np.empty((3, capacity), np.intp)
         self.batch_memory = np.empty((capacity // FLOAT_LANES + 2) * sizeof(Batch), np.uint8)
-        self.vector_memory = np.empty((VECTORS + 1) * 3 * (capacity + 64) * sizeof(float), np.uint8)
+        self.vector_memory = np.empty((VECTORS + 1) * 4 * (capacity + 64) * sizeof(float), np.uint8)
         for n in range(9):
             self.affine_steps[n] = affine_steps[n]
         for n in range(2):
@@ -157,7 +158,7 @@ cdef class TileSolver:
         return local + self.corner_offset[corner]
 
     cdef inline bint is_pinned(self, Py_ssize_t node) noexcept nogil:
-        return self.pinned and self.pinned[node]
+        return self.pinned != NULL and self.pinned[node] != 0
 
     cdef void release(self, int local) noexcept nogil:
         """Make a node an unknown unless it must stay put, and give a role to the cells around it."""
@@ -173,8 +174,8 @@ cdef class TileSolver:
         if self.is_pinned(self.in_field(local)):
             return
         self.local_nodes[self.node_count] = local
+        self.unknown_of[local] = 4 * (STILL_NODES + self.node_count)
         self.node_count += 1
-        self.unknown_of[local] = 3 * self.node_count
         for n in range(8):
             if not n & at_start and n & at_end == at_end and not self.role[local - self.corner_offset[n]]:
                 self.role[local - self.corner_offset[n]] = FRINGE
@@ -217,7 +218,7 @@ cdef class TileSolver:
         cdef double[24] corners
         cdef double per_unit = 1 / self.unit, room = (upper - lower) / 4
         cdef bint whole = True
-        cdef int n
+        cdef int n, unknown
         if constraint.penalty == 0:
             constraint.penalty, constraint.margin = self.schedule.penalty, self.schedule.margin
         load_corners(&self.field, cell, corners, 1)
@@ -226,9 +227,9 @@ cdef class TileSolver:
         for n in range(24):
             in_lane(batch.corners + n, i)[0] = (corners[n] - corners[n % 3]) * per_unit
         for n in range(8):
-            batch.unknowns[n][i] = self.unknown_of[self.local_corner(self.local_cells[k], cell, n)]
-            if not batch.unknowns[n][i] and not self.is_pinned(corner_of(&self.field, cell, n)):
-                whole = False
+            unknown = self.unknown_of[self.local_corner(self.local_cells[k], cell, n)]
+            batch.unknowns[n][i] = max(unknown, 4 * ((n + i) % STILL_NODES))
+            whole &= (unknown != 0) | self.is_pinned(corner_of(&self.field, cell, n))
         self.whole[k] = whole
         for n in range(27):
             in_lane(batch.shifts + n, i)[0] = constraint.multipliers[n]
@@ -259,19 +260,24 @@ cdef class TileSolver:
         # Unlimited multipliers would run away in a cell that stays stuck.
         for n in range(27):
             batch.shifts[n] = min_s(max_s(batch.shifts[n] * compliance, splat_s(-1)), splat_s(1))
-        stiffness = splat_s(0.5) * batch.penalty * slope + splat_s(3) * batch.spring
+        # Far above the Hessian's diagonal, since a long first step twists cells. The later steps find their own scale.
+        stiffness = splat_s(8) * batch.penalty * slope + splat_s(3) * batch.spring
+        batch.has_springs = total_s(batch.spring) > 0
         for i in range(count):
             for n in range(8):
                 diagonal[batch.unknowns[n][i]] += in_lane(&stiffness, i)[0]
 
     cdef void pose(self, Problem* p, Minimiser* m) noexcept nogil:
-        cdef Py_ssize_t k, node
+        cdef Py_ssize_t k, node, at
+        cdef double per_unit = 1 / self.unit
         cdef int n
         p.batches = <Batch*>aligned(&self.batch_memory[0])
         p.batch_count = (self.cell_count + FLOAT_LANES - 1) // FLOAT_LANES
-        p.length = 3 * (self.node_count + 1) // FLOAT_LANES + 1
+        p.length = 4 * (STILL_NODES + self.node_count) // FLOAT_LANES + 1
         p.earlier_move = <floats*>aligned(&self.vector_memory[0])
-        p.orientation = 1 if self.field.inverse_volume > 0 else -1
+        p.planar = self.field.size[2] == 1
+        for n in range(27):
+            p.scales[n] = splat_s((1 if self.field.inverse_volume > 0 else -1) / multiplicity(n))
         for n in range(9):
             p.steps[n] = splat_s(self.field.steps[n] / self.unit)
             p.affine_steps[n] = splat_s(self.affine_steps[n] / self.unit)
@@ -280,29 +286,28 @@ cdef class TileSolver:
         cdef float* diagonal = <float*>m.inverse_diagonal
         for k in range(p.batch_count):
             self.load_batch(p, k, diagonal)
-        for k in range(1, self.node_count + 1):
-            node = self.in_field(self.local_nodes[k - 1])
-            diagonal[3 * k] = diagonal[3 * k + 1] = diagonal[3 * k + 2] = 1 / (1 + diagonal[3 * k])
+        for k in range(self.node_count):
+            node, at = self.in_field(self.local_nodes[k]), 4 * (STILL_NODES + k)
+            diagonal[at] = diagonal[at + 1] = diagonal[at + 2] = 1 / (1 + diagonal[at])
             for n in range(3):
-                (<float*>p.earlier_move)[3 * k + n] = (
-                    component(&self.field, node, n) - component(&self.target, node, n)) / self.unit
+                (<float*>p.earlier_move)[at + n] = (
+                    component(&self.field, node, n) - component(&self.target, node, n)) * per_unit
 
     cdef void move_nodes(self, const float* earlier_move, const float* move) noexcept nogil:
-        cdef Py_ssize_t k, node
+        cdef Py_ssize_t k, node, at
         cdef double distance
         cdef int c
-        for k in range(1, self.node_count + 1):
-            node = self.in_field(self.local_nodes[k - 1])
+        for k in range(self.node_count):
+            node, at = self.in_field(self.local_nodes[k]), 4 * (STILL_NODES + k)
             distance = 0
             for c in range(3):
-                distance += fabs(move[3 * k + c] + earlier_move[3 * k + c])
+                distance += fabs(move[at + c] + earlier_move[at + c])
             for c in range(self.field.components):
                 # A node that turns out not to be needed goes back bit for bit.
                 if distance < 1e-6:
                     set_component(&self.field, node, c, component(&self.target, node, c))
-                elif move[3 * k + c] != 0:
-                    set_component(&self.field, node, c,
-                                  component(&self.field, node, c) + self.unit * move[3 * k + c])
+                elif move[at + c] != 0:
+                    set_component(&self.field, node, c, component(&self.field, node, c) + self.unit * move[at + c])
 
     cdef void review_batch(self, Problem* p, Py_ssize_t index, floats* move, float* gradient) noexcept nogil:
         """Update the multipliers, and list the cells that need another round."""
@@ -315,7 +320,7 @@ cdef class TileSolver:
         cdef Constraint* constraint
         cdef Py_ssize_t k, first = index * FLOAT_LANES, end = min(first + FLOAT_LANES, self.cell_count)
         cdef int n, i, j = 0, count = 0
-        cdef bint fails, cut
+        cdef bint fails, cut, is_forced
         moved_edges(p, batch, move, edges)
         coefficients_of(edges, normals, forces)
         for n in range(27):
@@ -334,7 +339,8 @@ cdef class TileSolver:
                     constraint.multipliers[n] = in_lane(forces + n, i)[0]
                 self.adapt(constraint, fails, lane(&e.low, j) < 0)
             cut = self.role[self.local_cells[k]] == AWAKE and not self.whole[k]
-            if fails or self.schedule.overshoot > 0 and (
+            is_forced = in_lane(&batch.spring, i)[0] > self.schedule.slack_spring
+            if fails or is_forced or self.schedule.overshoot > 0 and (
                     cut or in_lane(&overshoot, i)[0] > self.schedule.overshoot
                     or self.whole[k] and self.unbalanced(p, batch, i, <float*>move, gradient)):
                 self.unsettle(self.local_cells[k])

@@ -60,27 +60,34 @@ cdef inline floats window_sum(floats* weights, floats* vectors, int stride) noex
             + weights[9] * vectors[2 * stride] + weights[12] * vectors[3 * stride])
 
 
-cdef inline void add_edge_gradient(floats* edges, floats* normals, floats* weights,
-                                   floats* by_edge) noexcept nogil:
-    """Add the derivative of sum(weights * coefficients) by the edges."""
-    cdef floats[9] by_normal
+cdef inline void sum_of_crosses(floats* edges, floats* vectors, int stride, int sign, floats* out) noexcept nogil:
+    """Of one axis's four edges with two pairs of vectors, `stride` apart."""
+    cdef floats[3] total
+    cdef int c
+    cross(edges, vectors, total)
+    add_cross(edges + 3, vectors + 3, total)
+    add_cross(edges + 6, vectors + stride, total)
+    add_cross(edges + 9, vectors + stride + 3, total)
+    for c in range(3):
+        out[c] = total[c] if sign > 0 else -total[c]
+
+
+cdef inline void edge_gradient(floats* edges, floats* normals, floats* weights, floats* by_edge) noexcept nogil:
+    """The derivative of sum(weights * coefficients) by the edges."""
+    cdef floats[36] by_normal
     cdef floats* window
-    cdef int n, i, c, x, y, z
+    cdef int n, i, c, x, side
     for n in range(4):
         window = weights + 9 * (n >> 1) + 3 * (n & 1)
         for c in range(3):
-            by_edge[3 * n + c] += (window_sum(window, normals + c, 9)
-                                   + window_sum(window + 1, normals + 3 + c, 9)
-                                   + window_sum(window + 2, normals + 6 + c, 9))
+            by_edge[3 * n + c] = (window_sum(window, normals + c, 9) + window_sum(window + 1, normals + 3 + c, 9)
+                                  + window_sum(window + 2, normals + 6 + c, 9))
             for i in range(3):
-                by_normal[3 * i + c] = window_sum(window + i, edges + c, 3)
-        y = 12 + 6 * (n >> 1)
-        z = 24 + 6 * (n & 1)
+                by_normal[9 * n + 3 * i + c] = window_sum(window + i, edges + c, 3)
+    for side in range(2):
         for x in range(2):
-            add_cross(edges + z, by_normal + 3 * x, by_edge + y + 3 * x)
-            add_cross(edges + z + 3, by_normal + 3 * x + 3, by_edge + y + 3 * x)
-            add_cross(by_normal + 3 * x, edges + y, by_edge + z + 3 * x)
-            add_cross(by_normal + 3 * x + 3, edges + y + 3, by_edge + z + 3 * x)
+            sum_of_crosses(edges + 24, by_normal + 18 * side + 3 * x, 9, 1, by_edge + 12 + 6 * side + 3 * x)
+            sum_of_crosses(edges + 12, by_normal + 9 * side + 3 * x, 18, -1, by_edge + 24 + 6 * side + 3 * x)
 
 
 cdef inline void corner_gradient(floats* by_edge, floats* corners) noexcept nogil:

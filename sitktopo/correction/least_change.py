@@ -45,7 +45,9 @@ class Schedule:
     spring: float = 0.05
     spring_growth: float = 1.5
     spring_release: float = 0.7
-    releasing_rounds: int = 40
+    # For so many rounds it stays unsettled until its spring is slack again. A stiff one would keep excess change.
+    releasing_rounds: int = 66
+    slack_spring: float = 5.0
     evaluations: int = 15
     rounds: int = 400
     # It gives up after this many rounds without a new least number of unsettled cells.
@@ -58,6 +60,7 @@ class Schedule:
             penalty=max(self.penalty, min(self.penalty * self.penalty_growth**round_number, 30.0)),
             overshoot=self.overshoot if round_number < self.refining_rounds else 0.0,
             spring_release=self.spring_release if round_number < self.releasing_rounds else 1.0,
+            slack_spring=self.slack_spring if round_number < self.releasing_rounds else np.inf,
         )
 
 
@@ -116,7 +119,18 @@ class LeastChange:
     @property
     def rigid_share(self) -> float:
         """Of the constrained cells, those that were forced into shape."""
-        return float(np.mean(self._constraints[: self._used, kernels.least_change.SPRING_COLUMN] > RIGID_SPRING))
+        return float(np.mean(self._springs > RIGID_SPRING))
+
+    def forced_cells(self) -> NDArray[np.intp]:
+        """The field's cells whose springs never went slack."""
+        is_forced = self._springs > Schedule.slack_spring
+        places = np.flatnonzero(is_forced[self._slots]) if is_forced.any() else np.empty(0, np.intp)
+        indices = np.array(np.unravel_index(places, self._extent)) - self._rim[:, None]
+        return np.ravel_multi_index(tuple(indices), self._field.shape, "clip")
+
+    @property
+    def _springs(self) -> NDArray[np.float32]:
+        return self._constraints[: self._used, kernels.least_change.SPRING_COLUMN]
 
     def _constrain(self, cells: NDArray[np.intp]) -> None:
         new = cells[self._slots[cells] == 0]

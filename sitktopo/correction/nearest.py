@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
@@ -23,9 +24,21 @@ from sitktopo.report import CorrectionReport, TopologyReport
 FROM_UNTANGLED = Schedule(penalty=30.0, penalty_limit=1000.0, margin=0.01, rounds=200, stall=40)
 # Where so many cells fail, and such a share of all, the deep tangles set the change. Long refining gains nothing there.
 MANY_CELLS, TANGLED_SHARE = 20_000, 0.02
-FOR_TANGLES = Schedule(penalty_growth=2.5, overshoot=0.03, imbalance=1.0, refining_rounds=6, patience_folded=4)
-# Pulling back more nodes than this would make one stuck cell cost minutes.
-PULL_BACK_LIMIT = 1_000_000
+FOR_TANGLES = Schedule(
+    penalty=2.2,
+    penalty_limit=100.0,
+    margin=0.012,
+    overshoot=0.025,
+    imbalance=1.0,
+    refining_rounds=2,
+    patience_folded=5,
+    spring=0.1,
+    spring_growth=2.4,
+    spring_release=0.75,
+    evaluations=16,
+)
+# In nodes: how far around a forced cell the excess change lies.
+FORCED_REACH = 3
 # Where springs forced more than this share of the cells, they left enough excess change to be worth pulling back.
 FORCED_SHARE = 0.02
 
@@ -68,6 +81,7 @@ class _Correction:
         self.field, self.original, self.bounds, self.pinned = field, original, bounds, pinned
         self.workers, self.before, self.on_round = workers, before, on_round
         self.holds_rim = self.was_forced = False
+        self.forced = np.empty(0, np.intp)
         self._fit_affine_part()
 
     def _fit_affine_part(self) -> None:
@@ -109,12 +123,17 @@ class _Correction:
             is_tangled = len(failing) > max(MANY_CELLS, TANGLED_SHARE * self.before.report.judged_cells)
             certificate = self._solve(self.original, failing, FOR_TANGLES if is_tangled else Schedule())
         if not len(self._failing(certificate)):
-            return self._pull_back(certificate, None) if self.was_forced else certificate
-        stuck = self.field.vectors.copy()
+            return self._pull_back(certificate, self._near_forced_cells()) if self.was_forced else certificate
+        stuck, forced = self.field.vectors.copy(), self._near_forced_cells()
         certificate = self._untangle(certificate)
-        smoothed = (self.field.vectors != stuck).any(axis=-1)
+        forced |= (self.field.vectors != stuck).any(axis=-1)
         del stuck
-        return self._pull_back(certificate, smoothed)
+        return self._pull_back(certificate, forced)
+
+    def _near_forced_cells(self) -> NDArray[np.bool_]:
+        nodes = np.zeros(self.field.shape, bool)
+        nodes.ravel()[self.forced] = True
+        return np.asarray(ndimage.maximum_filter(nodes, 2 * FORCED_REACH + 1))
 
     def _scale_is_wrong(self) -> bool:
         """Whether the field as a whole is too small or large, which local moves would be slow to mend."""
@@ -153,14 +172,12 @@ class _Correction:
 
             yield pinned_part(self.original, defined)
 
-    def _pull_back(self, certificate: Certificate, smoothed: NDArray[np.bool_] | None) -> Certificate:
-        """Go back toward the input, keeping each step that ends certified and nearer."""
+    def _pull_back(self, certificate: Certificate, forced: NDArray[np.bool_]) -> Certificate:
+        """Move the forced nodes back toward the input, keeping each step that ends certified and nearer."""
         share = 1.0
         for _ in range(6):
             kept, distance = self.field.vectors.copy(), measure_change(self.field, self.original, self.workers)[2]
-            moved = (kept != self.original.vectors).any(axis=-1) & ~self.field.undefined_nodes()
-            if smoothed is not None and np.count_nonzero(moved) > PULL_BACK_LIMIT:
-                moved &= smoothed
+            moved = (kept != self.original.vectors).any(axis=-1) & forced & ~self.field.undefined_nodes()
             target = self.field.copy()
             target.vectors[moved] = self.original.vectors[moved]
             target.vectors[moved] += (1 - share) * (kept[moved] - target.vectors[moved])
@@ -189,7 +206,7 @@ class _Correction:
         steps = self.affine.steps.T.ravel().tolist()
         solver = LeastChange(self.field, target, self.bounds, self.pinned, steps, self.workers, self.holds_rim)
         solver.run(cells, schedule, lambda unsettled: self.on_round(max(1 - unsettled / len(cells), 0.0) ** 2))
-        self.was_forced = solver.rigid_share > FORCED_SHARE
+        self.was_forced, self.forced = solver.rigid_share > FORCED_SHARE, solver.forced_cells()
         del solver
         certificate = certify(self.field, self.bounds, self.workers)
         if certificate.report.undefined_cells != self.before.report.undefined_cells:

@@ -18,7 +18,6 @@ from fields import (
     zeros,
 )
 from references import grid_matrix, lattice_jacobian_function, rim_jacobians, sampled_range
-from sitktopo.correction import nearest
 from sitktopo.correction.least_change import LeastChange
 
 
@@ -160,8 +159,7 @@ def test_fallback_ends_certified_near_the_fields_own_rotation(rounds_allowed, rn
     assert np.sqrt(((vectors - turn) ** 2).mean()) < 1
 
 
-@pytest.mark.parametrize(("limit", "solves_both_again"), [(nearest.PULL_BACK_LIMIT, True), (0, False)])
-def test_large_correction_pulls_back_only_what_was_smoothed(limit, solves_both_again, monkeypatch):
+def test_only_what_was_forced_is_pulled_back(monkeypatch):
     """Of two folds far apart, the first solve is kept from the right one, as if it were stuck."""
     run, columns, width = LeastChange.run, [], 64
 
@@ -173,9 +171,8 @@ def test_large_correction_pulls_back_only_what_was_smoothed(limit, solves_both_a
     vectors[12, [10, 50], 0] = 1.6
     unhindered = corrected(image_of(vectors))[1].total_change
     monkeypatch.setattr(LeastChange, "run", first_skips_right_half)
-    monkeypatch.setattr(nearest, "PULL_BACK_LIMIT", limit)
     assert corrected(image_of(vectors))[1].total_change < 1.05 * unhindered
-    assert (np.concatenate(columns[1:]).min() < width / 2) == solves_both_again
+    assert np.concatenate(columns[1:]).min() > width / 2
 
 
 def test_uniform_shrinkage_is_rescaled(rng):
