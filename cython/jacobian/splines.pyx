@@ -2,7 +2,7 @@
 
 from enclosure cimport lane
 from lattice cimport address_of
-from net cimport Basis, Net, basis_at, blend, by_node, jacobian_of, net_of
+from net cimport Basis, Net, basis_at, blend, jacobian_of, net_of
 from patches cimport enclose_closely, enclose_roughly
 from subdivision cimport Prover, Record, bracket, inset, prover_in, signed_bound
 
@@ -66,6 +66,7 @@ def add_jacobian_gradient(spline, const double[:, ::1] places, const double[:, :
     cdef Net net = net_of(spline)
     cdef Basis basis
     cdef Py_ssize_t n, row
+    cdef double by_slope, by_value
     cdef int i, j, k, c
     with nogil:
         for n in range(places.shape[0]):
@@ -75,6 +76,9 @@ def add_jacobian_gradient(spline, const double[:, ::1] places, const double[:, :
             for k in range(basis.counts[2]):
                 for j in range(basis.counts[1]):
                     row = basis.first_node + k * net.strides[2] + j * net.strides[1]
-                    for i in range(basis.counts[0]):
-                        for c in range(out.shape[1]):
-                            out[row + i, c] += weights[n] * by_node(&basis, &by_column[n, 0, 0], i, j, k, c)
+                    for c in range(out.shape[1]):
+                        by_slope = weights[n] * by_column[n, 0, c] * basis.values[1][j] * basis.values[2][k]
+                        by_value = weights[n] * (by_column[n, 1, c] * basis.slopes[1][j] * basis.values[2][k]
+                                                 + by_column[n, 2, c] * basis.values[1][j] * basis.slopes[2][k])
+                        for i in range(basis.counts[0]):
+                            out[row + i, c] += by_slope * basis.slopes[0][i] + by_value * basis.values[0][i]

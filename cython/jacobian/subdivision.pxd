@@ -5,7 +5,7 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from enclosure cimport MAX_SPLITS, Search, decisive_level, lane
-from lanes cimport DOUBLE_LANES, aligned, doubles, load_d, min_d, splat_d
+from lanes cimport DOUBLE_LANES, aligned, doubles, load_d, min_d, splat_d, store_d
 from lattice cimport Bounds, address_of, bounds_of
 from net cimport Net, net_of
 from patches cimport Patches, prepare, terms_along
@@ -95,10 +95,21 @@ cdef inline int axis_to_split(const Prover* p, const Part* part) noexcept nogil:
 
 
 cdef inline void halve_lines(double* lower, double* upper, int terms, int stride, int count) noexcept nogil:
+    cdef doubles[9] lines
     cdef double[9] line
-    cdef int block, first, i, level
+    cdef int block, first, i, level, end
     for block in range(count // (terms * stride)):
-        for first in range(block * terms * stride, block * terms * stride + stride):
+        first, end = block * terms * stride, block * terms * stride + stride
+        while first + DOUBLE_LANES <= end:
+            for i in range(terms):
+                lines[i] = load_d(lower + first + i * stride)
+            for level in range(terms):
+                store_d(lower + first + level * stride, lines[0])
+                store_d(upper + first + (terms - 1 - level) * stride, lines[terms - 1 - level])
+                for i in range(terms - 1 - level):
+                    lines[i] = splat_d(0.5) * (lines[i] + lines[i + 1])
+            first += DOUBLE_LANES
+        for first in range(first, end):
             for i in range(terms):
                 line[i] = lower[first + i * stride]
             for level in range(terms):

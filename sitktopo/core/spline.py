@@ -118,7 +118,7 @@ class Spline:
         moves, by_column, jacobians = result
         workers.map(
             lambda part: kernels.splines.evaluate(self, places[part], moves[part], by_column[part], jacobians[part]),
-            spans(count, piece_items=1 << 12),
+            spans(count, piece_items=1 << 11),
         )
         return result
 

@@ -33,7 +33,7 @@ def correct_cubic(
     """The linear correction untangles quickly, and leaves only the cubic's overshoot to mend."""
     after, radius = before, 0
     if not before.report.certified:
-        linear = certify(field, bounds, workers)
+        linear = before.linear or certify(field, bounds, workers)
         correct(field, original, bounds, pinned, workers, linear, lambda s: on_round(s / 5), unfolds_rim)
     movable, judged = np.ones(field.shape, bool) if pinned is None else ~pinned, np.ones(field.cell_shape, bool)
     if before.report.undefined_cells:

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 from sitktopo import kernels
 from sitktopo.core.field import Bounds
-from sitktopo.core.spline import Array, Spline
+from sitktopo.core.spline import Array, Samples, Spline
 from sitktopo.core.workers import Workers
 from sitktopo.jacobian.patches import signed_bounds, survey
 
@@ -39,8 +40,12 @@ class PointConstraints:
 
     def run(self, on_round: Callable[[float], None], suspects: NDArray[np.intp] | None = None) -> NDArray[np.intp]:
         """Returns the patches that still fail: none on success. Only the suspects may fail at the start."""
+        # After each of L-BFGS-B's small products, BLAS's own threads would spin on the cores that the kernels need.
+        with threadpool_limits(1, "blas"):
+            return self._rounds(on_round, np.flatnonzero(self.judged) if suspects is None else suspects)
+
+    def _rounds(self, on_round: Callable[[float], None], listed: NDArray[np.intp]) -> NDArray[np.intp]:
         safe, margin, first_count = self.bounds.inset(1e-4), MARGIN, 0
-        listed = np.flatnonzero(self.judged) if suspects is None else suspects
         for number in range(ROUNDS + 1):
             records = survey(
                 self.spline, safe, self.workers, margin / 2, listed, FAILURE_SHARE * self.spline.nodes.cubic
@@ -70,41 +75,52 @@ class PointConstraints:
         places = self.spline.corners(patches) + within.clip(1e-9, 1 - 1e-9)
         self.patches, self.places = np.append(self.patches, patches), np.vstack([self.places, places])
         self.multipliers = np.append(self.multipliers, np.zeros(len(patches)))
+        # In memory's order, neighbours share their nodes in the cache.
+        self._keep(np.argsort(self.patches, kind="stable"))
+
+    def _keep(self, kept: NDArray[np.intp] | NDArray[np.bool_]) -> None:
+        self.patches, self.places, self.multipliers = self.patches[kept], self.places[kept], self.multipliers[kept]
 
     def _relax(self, aims: Bounds, free: NDArray[np.intp], touched: NDArray[np.bool_]) -> None:
         """Move the free nodes, under the constraints that they touch."""
         if not len(free):
             return
-        spline, nodes, gradient, target = self.spline, self.spline.nodes.nodes, self._gradient, self.target[free]
+        spline, nodes, gradient = self.spline, self.spline.nodes.nodes, self._gradient
+        entries = (free[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])).ravel()
+        target = self.target.take(entries)
         places, (lower, upper) = self.places[touched], (signed_bounds(aims, self.patches[touched]) * [1, -1]).T
         # Dividing the penalty by J's squared slope treats crushed and stretched patches alike.
         slopes = (spline.sample(places, self.workers).by_column ** 2).sum(axis=(1, 2)) * self.unit**2
         penalties = self.penalty * 3 * spline.overhang**2 / (slopes + 0.3)
         shifts, forces = self.multipliers[touched] / penalties, np.empty(len(places))
 
-        def lagrangian(moves: Array) -> tuple[float, Array]:
-            nodes[free] = target + self.unit * moves.reshape(len(free), -1)
+        def move(moves: Array) -> Samples:
+            nodes.put(entries, target + self.unit * moves)
             samples = spline.sample(places, self.workers)
             shifted = samples.jacobians - shifts
             forces[...] = penalties * (shifted.clip(lower, upper) - shifted)
-            gradient[free] = 0
-            kernels.splines.add_jacobian_gradient(spline, places, samples.by_column, forces, gradient)
-            value = np.sum(moves**2) + np.sum(forces**2 / penalties)
-            return value / 2, moves - self.unit * gradient[free].ravel()
+            return samples
 
-        start = (nodes[free] - target).ravel() / self.unit
+        def lagrangian(moves: Array) -> tuple[float, Array]:
+            by_column = move(moves).by_column
+            gradient.put(entries, 0)
+            kernels.splines.add_jacobian_gradient(spline, places, by_column, forces, gradient)
+            value = np.sum(moves**2) + np.sum(forces**2 / penalties)
+            return value / 2, moves - self.unit * gradient.take(entries)
+
+        start = (nodes.take(entries) - target) / self.unit
         options = {
             "maxiter": LOCAL_EVALUATIONS if spline.nodes.cubic else EVALUATIONS,
             "maxcor": 5,
             "ftol": 1e-10,
             "gtol": 1e-8,
         }
-        lagrangian(minimize(lagrangian, start, jac=True, method="L-BFGS-B", options=options).x)
+        jacobians = move(minimize(lagrangian, start, jac=True, method="L-BFGS-B", options=options).x).jacobians
         self.multipliers[touched] = forces
         # A place that is well inside has no more to say.
-        jacobians, kept = spline.sample(places, self.workers).jacobians, ~touched
+        kept = ~touched
         kept[touched] = (forces != 0) | (np.minimum(jacobians - lower, upper - jacobians) < 0.1)
-        self.patches, self.places, self.multipliers = self.patches[kept], self.places[kept], self.multipliers[kept]
+        self._keep(kept)
 
     def _free_nodes(self, cells: NDArray[np.intp] | None) -> NDArray[np.intp]:
         """The corners of these cells. With none, those that have moved and those that shape a constrained patch."""

@@ -44,6 +44,8 @@ class Certificate:
     violating: NDArray[np.intp]
     undecided: NDArray[np.intp]
     beside_rim_folds: NDArray[np.intp] | None = None
+    # Of a cubic field, that of the same nodes under linear interpolation.
+    linear: "Certificate | None" = None
 
     @property
     def failing(self) -> NDArray[np.intp]:

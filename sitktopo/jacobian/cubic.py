@@ -37,7 +37,8 @@ def certify_cubic(
     progress: Callable[[float], None] | None = None,
 ) -> Certificate:
     """As `certify` is for linear interpolation."""
-    linear = certify(field, bounds, workers, mask).report
+    as_linear = certify(field, bounds, workers, mask)
+    linear = as_linear.report
     is_whole = mask is None and not linear.undefined_cells
     undefined = np.zeros(field.shape, bool) if is_whole else field.undefined_nodes()
     wanted = np.ones(field.cell_shape, bool) if mask is None else field.over_corners(mask, np.logical_or)
@@ -65,4 +66,4 @@ def certify_cubic(
         np.ravel_multi_index(np.unravel_index(cells, field.cell_shape), field.shape)
         for cells in (found.violating, found.undecided)
     )
-    return Certificate(report, found.mirrored, violating, undecided)
+    return Certificate(report, found.mirrored, violating, undecided, linear=as_linear)

@@ -37,13 +37,10 @@ def survey(
     records = np.zeros(len(listed), RECORD)
     workers.map(
         lambda part: kernels.splines.survey(spline, bounds, listed[part], margin, UNKNOWN, records[part], leniency),
-        _pieces(spline, listed),
+        # Small pieces, since a few patches take most of the time.
+        spans(len(listed), spline.order**3, 1 << 14),
     )
     return records
-
-
-def _pieces(spline: Spline, patches: NDArray[np.intp]) -> list[slice]:
-    return spans(len(patches), spline.order**3, 1 << 16)
 
 
 def signed_bounds(bounds: Bounds, patches: NDArray[np.intp]) -> NDArray[np.float64]:
@@ -94,7 +91,7 @@ def certify_spline(
         return _Tally(proved.min(axis=0), patches[violating], patches[undecided], (proved[:, 1] > 0).sum(), *worst)
 
     tallies = [_Tally(screened.least, listed[:0], listed[:0], screened.inverted, -np.inf, 0, [])]
-    tallies += workers.map(judge, _pieces(spline, listed), progress)
+    tallies += workers.map(judge, spans(len(listed), spline.order**3, 1 << 16), progress)
     violating = np.concatenate([tally.violating for tally in tallies])
     undecided = np.concatenate([tally.undecided for tally in tallies])
     least, worst = np.min([tally.least for tally in tallies], axis=0), max(tallies, key=lambda tally: tally.excess)
