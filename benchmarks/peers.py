@@ -50,6 +50,22 @@ def _greedy(settings, fixed, moving):
     return _greedy_runner(fixed, moving)(f"-wp 0 {settings}")
 
 
+def greedy_inverse(field):
+    """It inverts a root of the field, and squares that again."""
+    from picsl_greedy import Greedy3D
+
+    tool, threads = Greedy3D(), sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()
+    with tempfile.TemporaryDirectory() as folder:
+        sitk.WriteImage(field, f"{folder}/in.nii")
+        tool.execute(f"-threads {threads} -V 0 -wp 0 -exp 4 -iw {folder}/in.nii {folder}/out.nii", out=io.StringIO())
+        return sitk.ReadImage(f"{folder}/out.nii", sitk.sitkVectorFloat64)
+
+
+def simpleitk_inverse(field):
+    """Its fixed-point iteration, with five times the default's steps and no early stop."""
+    return sitk.InvertDisplacementField(field, 50, 0, 0, False)
+
+
 def greedy_from_raw(fixed, moving, two_contrasts=False):
     """Its affine stage, then its default deformable one. Returns a transform."""
     count, run = fixed.GetDimension(), _greedy_runner(fixed, moving, two_contrasts, single=False)

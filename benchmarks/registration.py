@@ -122,24 +122,5 @@ def others(data):
         row(name, metric, f"{before:.4f}", *cells(*figures(pair, partial(register, pair, metric=metric))))
 
 
-def inversion(data):
-    pair = datasets.brain_pair(data, 1)
-    header("field", "method", "seconds", "residual as solved, mm", "largest", "RMS", "nodes corrected")
-    for name, field in (
-        ("greedy", peers.cached("greedy", 1, pair)),
-        ("Register", register(pair, affine=False)),
-    ):
-        process = topo.FieldInversionFilter()
-        seconds, report = measured(partial(process.Execute, field))[1], process.GetReport()
-        residuals = report.solved_residual, report.max_residual, report.rms_residual
-        row(
-            name,
-            "InvertField",
-            f"{seconds:.1f}",
-            *(f"{r:.2g}" for r in residuals),
-            f"{report.nodes_moved / report.nodes:.2%}",
-        )
-
-
 if __name__ == "__main__":
-    run_part(__doc__, brains, suite, coarse_brains, others, inversion)
+    run_part(__doc__, brains, suite, coarse_brains, others)

@@ -9,12 +9,29 @@ from numpy.typing import NDArray
 
 from sitktopo import kernels
 from sitktopo.core.chain import as_spline
-from sitktopo.core.field import Field
+from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers, spans
 from sitktopo.correction.affine_part import AffinePart
+from sitktopo.correction.least_change import LeastChange, Schedule
+from sitktopo.correction.round_trips import RoundTrips, landings_of
 
 # In voxels. It is this small so that the point itself is within 0.001 voxel even where J is 0.001.
 TOLERANCE = 1e-6
+# In the inverse's voxels: a forward node's trip is weighed from the first miss on, and shortened from the second.
+NOTABLE_MISS, LONG_MISS = 0.3, 1.0
+# The misses pull harder than a change does, and the forward map's kinks keep the cells from settling closely.
+FOR_ROUND_TRIPS = Schedule(
+    penalty=10.0,
+    penalty_growth=2.0,
+    penalty_limit=3000.0,
+    margin=0.04,
+    overshoot=0.03,
+    imbalance=1.0,
+    refining_rounds=15,
+    patience_folded=20,
+    evaluations=20,
+    rounds=100,
+)
 
 
 class Residual(NamedTuple):
@@ -84,6 +101,33 @@ class ExtrapolatedField:
             float(np.sqrt(sum(totals) / max(inside, 1))),
             len(inverse.nodes) - inside,
         )
+
+    def shorten_round_trips(self, inverse: Field, failing: NDArray[np.intp]) -> None:
+        """Unfold these cells of the inverse where that misses least, and shorten the longest trips the other way.
+
+        The nearest certified nodes would be a poor inverse, since this map can stretch their change tenfold.
+        """
+        voxel, back = abs(inverse.inverse_volume) ** (-1 / 3), ExtrapolatedField(inverse, self._workers)
+        nodes, misses = back._misses(self._field, NOTABLE_MISS * voxel)
+        trips = RoundTrips(
+            self._field, self._outside_steps, self._origin_of(inverse), landings_of(self._field, nodes, inverse)
+        )
+        cells = np.union1d(failing, landings_of(self._field, nodes[misses > LONG_MISS * voxel], inverse)["cell"])
+        steps = back._outside_steps
+        solver = LeastChange(inverse, inverse.copy(), Bounds.uniform(0), None, steps, self._workers, False, trips)
+        solver.run(cells, FOR_ROUND_TRIPS, lambda _: None)
+
+    def _misses(self, inner: Field, least: float) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The nodes of `inner` that this map brings back no nearer than `least`, and by how much they miss."""
+
+        def find(rows: slice) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+            vectors, left = self._after(inner, rows)
+            squares = np.einsum("yxc,yxc->yx", vectors, vectors)
+            far = np.flatnonzero((squares > least**2) & ~left)
+            return far + rows.start * inner.shape[2], np.sqrt(squares.ravel()[far])
+
+        nodes, misses = zip(*self._workers.map(find, _rows(inner)), strict=True)
+        return np.concatenate(nodes), np.concatenate(misses)
 
     def _after(self, inner: Field, rows: slice) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         vectors = np.empty((rows.stop - rows.start, *inner.vectors.shape[2:]))

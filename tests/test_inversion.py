@@ -76,6 +76,24 @@ def test_every_point_is_solved_where_cells_are_crushed(size, seed):
     assert report.max_residual == pytest.approx(gaps.max(), abs=1e-3)
 
 
+@pytest.mark.parametrize("size", [(70, 60), (26, 24, 22)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_corrected_inverse_misses_less_than_the_nearest_one(size, seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    moves = smooth_moves(size, 2.5, rng, width=2) * np.prod(np.cos(centred(size) / size * np.pi), axis=-1)[..., None]
+    field = topo.DisplacementFieldTopologyCorrection(image_of(moves))
+    points = nodes_of(field)
+
+    def largest_misses():
+        maps = as_transform(field), as_transform(topo.InvertField(field))
+        trips = (through(sitk.CompositeTransform(list(order)), points) - points for order in (maps, maps[::-1]))
+        return np.array([np.linalg.norm(trip, axis=1).max() for trip in trips])
+
+    ours = largest_misses()
+    monkeypatch.setattr(ExtrapolatedField, "shorten_round_trips", lambda *_: None)
+    assert (ours < 0.95 * largest_misses()).all()
+
+
 @pytest.mark.parametrize("size", [(14, 12), (10, 9, 8)])
 def test_composition_agrees_with_itk(size, rng):
     inner = on_random_grid(smooth_moves(size, 0.1, rng), rng)

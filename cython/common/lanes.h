@@ -21,10 +21,12 @@
 #  endif
 typedef float floats __attribute__((vector_size(VECTOR_BYTES)));
 typedef int ints __attribute__((vector_size(VECTOR_BYTES)));
+typedef unsigned words __attribute__((vector_size(VECTOR_BYTES)));
 typedef double doubles __attribute__((vector_size(VECTOR_BYTES)));
 #else
 typedef float floats;
 typedef int ints;
+typedef unsigned words;
 typedef double doubles;
 #endif
 
@@ -127,6 +129,24 @@ static inline void add_to_nodes(float *p, const int *index, const floats *values
         node[0] += x[i], node[1] += y[i], node[2] += z[i];
     }
 #endif
+}
+
+/* Two floats in the room of one, each rounded to 8 bits of precision. */
+static inline floats pack_pair(floats high, floats low) {
+    words a, b;
+    memcpy(&a, &high, sizeof a), memcpy(&b, &low, sizeof b);
+    a = ((a + 0x8000u) & 0xffff0000u) | (b + 0x8000u) >> 16;
+    memcpy(&high, &a, sizeof a);
+    return high;
+}
+
+/* Returns the first of them. */
+static inline floats unpack_pair(floats pair, floats *low) {
+    words a, b;
+    memcpy(&a, &pair, sizeof a);
+    b = a << 16, a &= 0xffff0000u;
+    memcpy(low, &b, sizeof b), memcpy(&pair, &a, sizeof a);
+    return pair;
 }
 
 static inline ints splat_i(int a) { EACH_LANE(ints, int, a) }

@@ -21,6 +21,8 @@ cdef extern from "lanes.h" nogil:
     floats sqrt_s(floats)
     floats rough_inverse_root_s(floats)
     floats lane_numbers()
+    floats pack_pair(floats high, floats low)
+    floats unpack_pair(floats pair, floats* low)
 
     void prefetch(const float*)
     unsigned flush_subnormals()

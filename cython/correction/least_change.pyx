@@ -17,6 +17,7 @@ from lattice cimport (
     load_corners, set_component,
 )
 from quasi_newton cimport VECTORS, Minimiser, lay_out, minimise
+from round_trips cimport CellTrip, NodeTrip, Trips, add_cell_trips, add_node_trip, add_trip_costs, prepare_trips
 
 import numpy as np
 
@@ -47,6 +48,10 @@ cdef struct Schedule:
     float slack_spring
     int evaluations
 
+cdef struct Objective:
+    Problem problem
+    Trips* trips
+
 cdef enum:
     AWAKE = 1      # its nodes move
     NEIGHBOUR = 2  # touches a moving node, and is constrained
@@ -66,6 +71,12 @@ cdef inline void keep_in_plane(const Lattice* f, double* vector) noexcept nogil:
         vector[c] -= across * s[6 + c]
 
 
+cdef double evaluate(void* objective, floats* move, floats* gradient) noexcept nogil:
+    cdef Objective* terms = <Objective*>objective
+    cdef double value = augmented_lagrangian(&terms.problem, move, gradient)
+    return value + add_trip_costs(terms.trips, <float*>move, <float*>gradient)
+
+
 cdef class TileSolver:
     """Scratch memory for tiles of under 2 ** bits cells along each axis. One thread uses it at a time."""
 
@@ -75,6 +86,7 @@ cdef class TileSolver:
     cdef const int* slots
     cdef Constraint* constraints
     cdef Schedule schedule
+    cdef Trips trips
     cdef double[9] affine_steps
     cdef double unit
     cdef object keep_alive
@@ -86,8 +98,7 @@ cdef class TileSolver:
     cdef Py_ssize_t[::1] cells, fringe, unsettled
     cdef Py_ssize_t node_count, cell_count, fringe_count, unsettled_count
 
-    def __init__(self, field, target, bounds, pinned, slots, affine_steps, int bits, bint holds_rim):
-        self.keep_alive = field, target, bounds, pinned, slots
+    def __init__(self, field, target, bounds, pinned, slots, affine_steps, int bits, bint holds_rim, trips=None):
         self.field, self.target, self.bounds = lattice_of(field), lattice_of(target), bounds_of(bounds)
         self.pinned, self.slots = <unsigned char*>address_of(pinned), <int*>address_of(slots)
         self.unit = fabs(self.field.inverse_volume) ** (-1.0 / 3)
@@ -106,25 +117,31 @@ cdef class TileSolver:
             self.affine_steps[n] = affine_steps[n]
         for n in range(2):
             keep_in_plane(&self.field, self.affine_steps + 3 * n)
+        trip_memory = np.empty((trips is not None) * capacity * (sizeof(NodeTrip) + sizeof(CellTrip)), np.uint8)
+        if trips is not None:
+            prepare_trips(&self.trips, trips, self.unit, trip_memory)
+        self.keep_alive = field, target, bounds, pinned, slots, trips, trip_memory
 
     def relax(self, const Py_ssize_t[::1] awake, start, end, constraints, schedule):
         """Move the nodes of the `awake` cells, and return the tile's cells that are still unsettled."""
-        cdef Problem problem
+        cdef Objective objective
+        cdef Problem* problem = &objective.problem
         cdef Minimiser minimiser
         cdef Py_ssize_t k
         for k in range(3):
             self.start[k], self.end[k] = start[k] - self.rim[k], end[k] - self.rim[k]
         self.constraints = <Constraint*>address_of(constraints)
-        self.schedule = schedule
+        self.schedule, objective.trips = schedule, &self.trips
         with nogil:
             self.select(awake)
-            self.pose(&problem, &minimiser)
-            minimise(&minimiser, augmented_lagrangian, &problem, self.schedule.evaluations,
-                     1e-10 * self.cell_count)
+            self.pose(problem, &minimiser)
+            if self.trips.capacity:
+                self.pose_trips(&self.trips)
+            minimise(&minimiser, evaluate, &objective, self.schedule.evaluations, 1e-10 * self.cell_count)
             self.move_nodes(<float*>problem.earlier_move, <float*>minimiser.x)
             self.unsettled_count = 0
             for k in range(problem.batch_count):
-                self.review_batch(&problem, k, minimiser.x, <float*>minimiser.gradient)
+                self.review_batch(problem, k, minimiser.x, <float*>minimiser.gradient)
             self.review_fringe()
             memset(&self.role[0], 0, self.role.shape[0])
             for k in range(self.node_count):
@@ -292,6 +309,20 @@ cdef class TileSolver:
             for n in range(3):
                 (<float*>p.earlier_move)[at + n] = (
                     component(&self.field, node, n) - component(&self.target, node, n)) * per_unit
+
+    cdef void pose_trips(self, Trips* trips) noexcept nogil:
+        cdef int[8] unknowns
+        cdef Py_ssize_t k, cell
+        cdef int n, local
+        trips.node_count = trips.cell_count = 0
+        for k in range(self.node_count):
+            add_node_trip(trips, &self.field, self.in_field(self.local_nodes[k]))
+        for k in range(self.cell_count + self.fringe_count):
+            local = self.local_cells[k] if k < self.cell_count else self.local_fringe[k - self.cell_count]
+            cell = self.cell_of(local)
+            for n in range(8):
+                unknowns[n] = self.unknown_of[self.local_corner(local, cell, n)]
+            add_cell_trips(trips, &self.field, cell, unknowns)
 
     cdef void move_nodes(self, const float* earlier_move, const float* move) noexcept nogil:
         cdef Py_ssize_t k, node, at

@@ -8,8 +8,8 @@ from cells cimport (
     Mesh, Strain, add_row, add_to_edges, along, has_cells, load_edges, mesh_of, spread, strain_of,
 )
 from lanes cimport (
-    FLOAT_LANES, dot, floats, flush_subnormals, load_s, max_s, prefetch, restore_subnormals, splat_s, sqrt_s, store_s,
-    total_s,
+    FLOAT_LANES, dot, floats, flush_subnormals, load_s, max_s, pack_pair, prefetch, restore_subnormals, splat_s,
+    sqrt_s, store_s, total_s, unpack_pair,
 )
 from rows cimport Cursor, advance, ends_row, in_row, walk
 
@@ -22,17 +22,17 @@ cdef enum:
     ZCO1 = 2
     ZCO2 = 3
 
-# Each cell keeps two factors a tetrahedron, and an isotropic stiffness.
+# Each cell keeps a pair of factors a tetrahedron, and an isotropic stiffness. The Hessian needs few digits.
 cdef enum:
-    FACTORS = 13
+    FACTORS = 7
 
 # The widths, in J, of the smoothed sign (25) and of the positive part that the other measures take.
 cdef float SIGN_WIDTH = 1e-3, POSITIVE_WIDTH = 1e-2
 
 
 def factors_for(shape):
-    """Room for the Hessian. A vector's factors lie together, since 13 streams would outrun the prefetcher."""
-    return np.zeros((shape[0] * shape[1], (shape[2] + FLOAT_LANES - 1) // FLOAT_LANES * FLOAT_LANES, FACTORS), "f4")
+    """Room for the Hessian. A vector's factors lie together, since 7 streams would outrun the prefetcher."""
+    return np.empty((shape[0] * shape[1], (shape[2] + FLOAT_LANES - 1) // FLOAT_LANES * FLOAT_LANES, FACTORS), "f4")
 
 
 cdef inline int tetrahedron(int number) noexcept nogil:
@@ -136,12 +136,11 @@ def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacin
                 stiffness += max_s(pull * q_by_norm, -pull * q_by_norm)
                 slope *= sqrt_s(splat_s(2) * share)
                 q_by_norm, q_by_det = slope * q_by_norm, slope * q_by_det
-                store_s(kept + 2 * t * FLOAT_LANES, q_by_norm)
-                store_s(kept + (2 * t + 1) * FLOAT_LANES, q_by_det)
+                store_s(kept + t * FLOAT_LANES, pack_pair(q_by_norm, q_by_det))
                 for n in range(6 if m.planar else 9):
                     pull = (q_by_norm * s.columns[n] + q_by_det * s.cofactors[n]) * m.per_length[n // 3]
                     diagonal += pull * pull
-            store_s(kept + 12 * FLOAT_LANES, stiffness * splat_s(0.25 + 0.25 * m.planar))
+            store_s(kept + 6 * FLOAT_LANES, stiffness * splat_s(0.25 + 0.25 * m.planar))
             total += total_s(energy)
             spread(&m, by_edge, &at, rows)
             for n in range(3 - m.planar):
@@ -157,7 +156,10 @@ def add_gradient(const float[:, :, :, ::1] displacement, const float[::1] spacin
 def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing, const float[:, :, ::1] factors,
                 const float[:, :, :, ::1] vectors, float[:, :, :, ::1] out, Py_ssize_t first_row,
                 Py_ssize_t end_row):
-    """Add the Gauss-Newton Hessian, as `add_gradient` left it in `factors`, times the vectors."""
+    """Add the Gauss-Newton Hessian, as `add_gradient` left it in `factors`, times the vectors.
+
+    The displacement is the same as there, but in voxels.
+    """
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
     cdef Mesh m = mesh_of(&spacing[0], at.depth)
     cdef float[:, :, ::1] rows = np.zeros((3, 8, at.width + 2 * FLOAT_LANES), np.float32)
@@ -175,19 +177,21 @@ def add_product(const float[:, :, :, ::1] displacement, const float[::1] spacing
         while advance(&at):
             if not has_cells(&m, &at):
                 continue
-            load_edges(displacement, &at, &m, m.steps, edges)
+            load_edges(displacement, &at, &m, no_steps, edges)
+            for t in range(12):
+                for n in range(3):
+                    edges[3 * t + n] = edges[3 * t + n] * m.steps[4 * n] + splat_s(t // 4 == n)
             kept = &factors[at.row, at.x, 0]
             load_edges(vectors, &at, &m, no_steps, changes)
-            response = load_s(kept + 12 * FLOAT_LANES) * in_row(&at, 1)
+            response = load_s(kept + 6 * FLOAT_LANES) * in_row(&at, 1)
             for n in range(36):
                 by_edge[n] = response * changes[n]
             for t in range(6):
                 if t == tetrahedra:
                     break
                 strain_of(edges, tetrahedron(t), &s)
-                of_columns, of_cofactors = load_s(kept + 2 * t * FLOAT_LANES), load_s(kept + (2 * t + 1) * FLOAT_LANES)
-                prefetch(kept + (2 * t + 3 * FACTORS) * FLOAT_LANES)
-                prefetch(kept + (2 * t + 3 * FACTORS + 1) * FLOAT_LANES)
+                of_columns = unpack_pair(load_s(kept + t * FLOAT_LANES), &of_cofactors)
+                prefetch(kept + (t + 4 * FACTORS) * FLOAT_LANES)
                 for n in range(9):
                     direction[n] = of_columns * s.columns[n] + of_cofactors * s.cofactors[n]
                 response = along(direction, tetrahedron(t), changes) * in_row(&at, 1)

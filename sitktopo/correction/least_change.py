@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from sitktopo import kernels
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
+from sitktopo.correction.round_trips import RoundTrips
 
 # A tile's working set should fit a core's cache.
 TILE_BITS = {2: 7, 3: 5}
@@ -68,6 +69,7 @@ class LeastChange:
     """Moves the nodes of `field`, in place, to a certified position near `target`.
 
     With `holds_rim`, the rim's cells are constrained too. Each joins once the cell beside it has been unsettled.
+    With `trips`, the field is an inverse, and its misses count beside its change.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class LeastChange:
         affine_steps: list[float],
         workers: Workers,
         holds_rim: bool,
+        trips: RoundTrips | None = None,
     ) -> None:
         self._field, self._workers = field, workers
         self._bits = TILE_BITS[len(field.axes)]
@@ -99,6 +102,7 @@ class LeastChange:
             affine_steps=affine_steps,
             bits=self._bits,
             holds_rim=holds_rim,
+            trips=trips,
         )
         self._local = threading.local()
 

@@ -9,6 +9,7 @@ import SimpleITK as sitk
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid, coordinates
 from sitktopo.core.workers import Workers
+from sitktopo.correction.change import report_change
 from sitktopo.correction.composite import correct_composite
 from sitktopo.correction.final import correct_in_place
 from sitktopo.errors import InputError, warn
@@ -19,7 +20,7 @@ from sitktopo.filters.common.parameters import optional_image, parameter
 from sitktopo.inversion import ExtrapolatedField
 from sitktopo.jacobian.composite import Composite, certify_part
 from sitktopo.jacobian.regions import Limits
-from sitktopo.report import CorrectionReport, InversionReport, TopologyReport, fields_of
+from sitktopo.report import CorrectionReport, InversionReport, TopologyReport, certificate_of, fields_of
 from sitktopo.toolkits.objects import FieldInput, Toolkit, toolkit_of
 from sitktopo.toolkits.transforms import TransformInput, is_field, is_linear, spline_of, transform_of
 from sitktopo.toolkits.types import Image, ImageOrTransform, ImageResult, Transform, TransformResult
@@ -69,7 +70,7 @@ class FieldInversionFilter(Interpolated, Filter[InversionReport]):
             mapping = ExtrapolatedField(forward, workers)
             mapping.invert(inverse, self._stage(0, 0.6))
             solved = mapping.residual(inverse)
-            correction = _unfold(inverse, [given], workers, self._stage(0.7, 0.9))
+            correction = self._unfold_inverse(inverse, mapping, given, workers)
             final = mapping.residual(inverse) if correction.nodes_moved else solved
             self._report = InversionReport(
                 **fields_of(correction),
@@ -79,6 +80,18 @@ class FieldInversionFilter(Interpolated, Filter[InversionReport]):
                 nodes_without_preimage=solved.nodes_without_preimage,
             )
         return source.in_kind(image)
+
+    def _unfold_inverse(
+        self, inverse: Field, forward: ExtrapolatedField, given: TopologyReport, workers: Workers
+    ) -> CorrectionReport:
+        before, on_round = certify_part(inverse, NO_FOLD, workers), self._stage(0.7, 0.9)
+        folded = (before.linear or before).failing
+        if not len(folded):
+            return _unfold(inverse, [given], workers, on_round)
+        exact = inverse.copy()
+        forward.shorten_round_trips(inverse, folded)
+        after = certificate_of(_unfold(inverse, [given], workers, on_round))
+        return report_change(after, before.report, [(inverse, exact)], workers)
 
     def _inverse_of_linear(self, transform: Any, workers: Workers) -> Any:
         source, limits = TransformInput(transform), Limits(0.0, math.inf)

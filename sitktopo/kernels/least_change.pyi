@@ -2,6 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.core.field import Bounds, Field
+from sitktopo.correction.round_trips import RoundTrips
 
 CONSTRAINT_FLOATS: int
 SPRING_COLUMN: int
@@ -17,6 +18,7 @@ class TileSolver:
         affine_steps: list[float],
         bits: int,
         holds_rim: bool,
+        trips: RoundTrips | None = None,
     ) -> None: ...
     def relax(
         self,

@@ -96,6 +96,8 @@ def coarse_to_fine(
             if run.stop_requested or reason or step < tolerance:
                 run.stop_reason = reason or "converged"
                 break
+        # The next level can then have its memory.
+        del level
     if run.stop_requested:
         run.stop_reason = "stopped"
     return operators.transfer(problem.workers, displacement, domain, full)

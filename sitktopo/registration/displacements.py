@@ -12,13 +12,17 @@ from sitktopo.registration.domain import ImageDomain, Matrix, Volume
 def as_field(domain: ImageDomain, displacement: Volume) -> Field:
     """The displacement alone, in the domain's own axes. That leaves J and distances as they are."""
     spacing = domain.spacing.astype(np.float32)
-    vectors = np.stack([component * step for component, step in zip(displacement, spacing, strict=True)], axis=-1)
+    vectors = np.empty((*domain.shape, 3), np.float32)
+    for axis, step in enumerate(spacing):
+        np.multiply(displacement[axis], step, out=vectors[..., axis])
     return Field(vectors, Grid(domain.shape[::-1], tuple(spacing.tolist()), (0, 0, 0), (1, 0, 0, 0, 1, 0, 0, 0, 1)))
 
 
-def from_field(field: Field) -> Volume:
+def from_field(field: Field, out: Volume) -> Volume:
     """The inverse of `as_field`."""
-    return np.ascontiguousarray(np.moveaxis(field.vectors / np.array(field.grid.spacing, np.float32), -1, 0))
+    for axis, step in enumerate(field.grid.spacing):
+        np.divide(field.vectors[..., axis], np.float32(step), out=out[axis])
+    return out
 
 
 def fill_field(workers: Workers, out: Field, affine: Matrix, displacement: Volume) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -138,10 +138,14 @@ class Level:
         self.spacing = spacing
         self.problem, self.domain, self.workers = problem, problem.fixed.domain, problem.workers
         self.metrics = [problem.metric(self.workers, self.domain, channel) for channel in problem.fixed.channels]
-        self.warped = self.domain.zeros(len(self.metrics) + 1)
         # The force can reuse what the metric has finished with, unless another channel still needs it.
         at_once = len(self.metrics) == 1 or issubclass(problem.metric, SquaredDifferences)
         self.scratch = self.domain.zeros(8 if at_once else 12)
+
+    @cached_property
+    def warped(self) -> Volume:
+        """Room for the warped channels and their mask."""
+        return self.domain.zeros(len(self.metrics) + 1)
 
     @property
     def spare(self) -> Volume:

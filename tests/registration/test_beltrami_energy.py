@@ -121,6 +121,8 @@ def test_the_hessian_of_the_quadratic_terms_is_exact_and_is_solved(size, rng):
     energy, start = energy_of(size, rng, weights=Weights(0.1, 0.1, 0, landmark=0.1), use_images=False)
     energy.evaluate(start)
     before = energy.gradient[:3].copy()
-    step = ConjugateGradients(Workers(), energy.domain).solve(energy.multiply, energy.precondition, before, 60, 1e-4)
+    step = ConjugateGradients(Workers(), energy.domain).solve(
+        energy.multiply, energy.precondition, before.copy(), 60, 1e-4
+    )
     energy.evaluate((start - step / energy.domain.spacing[:, None, None, None]).astype(np.float32))
     assert np.linalg.norm(energy.gradient[:3]) < 1e-3 * np.linalg.norm(before)

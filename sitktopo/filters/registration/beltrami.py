@@ -51,7 +51,7 @@ class BeltramiRegistrationFilter(FieldRegistrationFilter):
     """
 
     _method = "beltrami"
-    _voxel_bytes = 200
+    _voxel_bytes = 140
 
     SetFirstOrderWeight, GetFirstOrderWeight = parameter(
         _DEFAULT.weights.first_order,

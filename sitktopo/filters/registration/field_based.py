@@ -101,7 +101,7 @@ class CorrectedRegistrationFilter(FieldRegistrationFilter):
 def projection(
     inputs: RegistrationInputs, affine: Matrix, anchors: Array | None = None
 ) -> Callable[[ImageDomain, Volume], Volume]:
-    """Corrects a level's displacement, for as long as it can without moving the nodes nearest to the anchor points."""
+    """Corrects a level's displacement in place, for as long as it can without moving the nodes nearest the anchors."""
     # The bounds are on the whole map, and the displacement comes before the affine one.
     own = Bounds.uniform(*(bound / np.linalg.det(affine) for bound in inputs.bounds.widest))
 
@@ -114,6 +114,6 @@ def projection(
         except CorrectionError:
             field, anchors = as_field(level, displacement), None
             report = correct_in_place(field, own, inputs.workers, unfolds_rim=False)
-        return from_field(field) if report.nodes_moved else displacement
+        return from_field(field, displacement) if report.nodes_moved else displacement
 
     return corrected

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -60,6 +60,8 @@ class Energy:
 
     Where the map stretches, an edge can lie between two nodes and exert no force on either. With `far_sighted`, the
     data's slopes come from a blurred image, which still shows it. The energy itself is always the true one.
+
+    It borrows the level's scratch, of which the first six volumes are free between evaluations.
     """
 
     def __init__(
@@ -75,14 +77,31 @@ class Energy:
         scale = stiffness * domain.unit**2
         self._smoothness = weights.first_order * scale, weights.second_order * scale * domain.unit**2
         beta = weights.distortion * scale * (ZCO2_SCALE if weights.measure == "zco2" else 1)
-        self._distortion = Distortion(self._workers, domain, weights.measure, beta)
+        self._new_distortion = partial(Distortion, self._workers, domain, weights.measure, beta)
         self._landmarks = landmarks and LandmarkTerm(landmarks, domain, weights.landmark * stiffness)
         self._floor = (1e-5 if use_images else 1e-8) * stiffness
         self._per_area = ((domain.size > 1) / domain.spacing**2).astype(np.float32)
-        # The fourth volume is about the Hessian's diagonal, less the data's and the smoothness's.
-        self.gradient, self._damping = domain.zeros(4), domain.zeros(1)[0]
-        self._millimetres, self._weighed = domain.zeros(3), domain.zeros(3)
+        self._scratch, self._damping, self._displacement = level.scratch, level.scratch[6], start
         self._spectrum = None if use_images else self._smoothness_spectrum()
+
+    @cached_property
+    def gradient(self) -> Volume:
+        """The fourth volume is about the Hessian's diagonal, less the data's and the smoothness's."""
+        return self.domain.zeros(4)
+
+    @cached_property
+    def _distortion(self) -> Distortion:
+        return self._new_distortion()
+
+    @cached_property
+    def _weighed(self) -> Volume:
+        return self.domain.zeros(3)
+
+    def forget(self) -> None:
+        """Give up the derivatives' memory until the next evaluation."""
+        for name in ("gradient", "_distortion", "_weighed"):
+            vars(self).pop(name, None)
+        self._displacement = self._scratch[:0]
 
     def evaluate(self, displacement: Volume) -> float:
         """Of a displacement in voxels."""
@@ -90,11 +109,11 @@ class Energy:
         if self._data:
             cost, _, self._model = self._data.at(displacement, blur=FAR_SIGHT * self.far_sighted)
             self.value = cost / self._data.total_weight
-        moves = np.multiply(displacement, spacing, out=self._millimetres, dtype=np.float32)
-        cost += self._weigh_smoothness(moves)
+        moves, weighed = np.multiply(displacement, spacing, out=self._scratch[:3], dtype=np.float32), self._scratch[3:6]
+        cost, self._displacement = cost + self._weigh_smoothness(moves, weighed), displacement
         start = partial(
             kernels.normal_equations.start_gradient,
-            weighed=self._weighed,
+            weighed=weighed,
             per_area=self._per_area,
             model=self._model,
             residual_stiffness=(REACH * self.domain.unit) ** -2,
@@ -111,7 +130,7 @@ class Energy:
 
     def multiply(self, vectors: Volume, out: Volume) -> None:
         """By the Hessian, which is never formed."""
-        self._weigh_smoothness(vectors)
+        self._weigh_smoothness(vectors, self._weighed)
         start = partial(
             kernels.normal_equations.start_product,
             weighed=self._weighed,
@@ -122,7 +141,7 @@ class Energy:
             out=out,
         )
         self._run(start)
-        self._distortion.add_product(self._millimetres, vectors, out)
+        self._distortion.add_product(self._displacement, vectors, out)
         if self._landmarks:
             self._landmarks.add_product(vectors, out)
 
@@ -135,10 +154,10 @@ class Energy:
         if self._spectrum is not None:
             out += divide_by_spectrum(self._workers, vectors, self._spectrum)
 
-    def _weigh_smoothness(self, vectors: Volume) -> float:
+    def _weigh_smoothness(self, vectors: Volume, out: Volume) -> float:
         first, second = self._smoothness
         kernel = partial(kernels.normal_equations.weigh_smoothness, per_area=self._per_area, first=first, second=second)
-        return sum(self._run(partial(kernel, vectors=vectors, out=self._weighed)))
+        return sum(self._run(partial(kernel, vectors=vectors, out=out)))
 
     def _smoothness_spectrum(self) -> Volume:
         laplacian = laplacian_spectrum(self.domain.shape, self._per_area)

@@ -13,7 +13,7 @@ MEASURES = ("beltrami", "zc", "zco1", "zco2")
 
 
 class Distortion:
-    """`weight` times the sum over cells of their tetrahedra's mean penalty. Displacements are in millimetres."""
+    """`weight` times the sum over cells of their tetrahedra's mean penalty."""
 
     def __init__(self, workers: Workers, domain: ImageDomain, measure: str, weight: float) -> None:
         self._workers = workers
@@ -28,10 +28,10 @@ class Distortion:
         self._product = partial(kernels.distortion.add_product, spacing=spacing, factors=factors)
 
     def add_gradient(self, displacement: Volume, out: Volume) -> float:
-        """Returns the penalty. The fourth volume of `out` gathers the Hessian's diagonal."""
+        """Returns the penalty of a displacement in millimetres. The fourth volume gathers the Hessian's diagonal."""
         return sum(over_cells(self._workers, out.shape, partial(self._gradient, displacement=displacement, out=out)))
 
     def add_product(self, displacement: Volume, vectors: Volume, out: Volume) -> None:
-        """With the Hessian where the gradient was last taken."""
+        """With the Hessian at the displacement where the gradient was last taken, which is here in voxels."""
         kernel = partial(self._product, displacement=displacement, vectors=vectors, out=out)
         over_cells(self._workers, out.shape, kernel)

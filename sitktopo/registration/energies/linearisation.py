@@ -33,7 +33,9 @@ class Linearisation:
         self.weight, self.total_weight = level.domain.zeros(1)[0], 1.0
 
     def reweigh(self, displacement: Volume) -> None:
-        self.weight = self._problem.overlap(self._problem.warp(displacement, self._level.warped))
+        """It overwrites the last model."""
+        room = self._volumes.reshape(-1, *self.weight.shape)[: len(self._volumes) + 1]
+        self.weight[...] = self._problem.overlap(self._problem.warp(displacement, room))
         self.total_weight = max(float(self.weight.sum(dtype=float)), 1.0)
 
     def at(

@@ -12,14 +12,19 @@ Operator = Callable[[Volume, Volume], None]
 
 
 class ConjugateGradients:
-    def __init__(self, workers: Workers, domain: ImageDomain) -> None:
-        self._workers = workers
-        self._solution, self._residual, self._direction, self._product = (domain.zeros(3) for _ in range(4))
+    """`spare` may lend it six volumes. `fall` is the last solution's inner product with its right-hand side."""
+
+    def __init__(self, workers: Workers, domain: ImageDomain, spare: Volume | None = None) -> None:
+        self._workers, self.fall = workers, 0.0
+        self._solution, self._spare = domain.zeros(3), domain.zeros(6) if spare is None else spare
 
     def solve(self, matrix: Operator, preconditioner: Operator, right: Volume, steps: int, tolerance: float) -> Volume:
-        """From zero, until the residual has shrunk by the tolerance. The result lasts until the next call."""
-        solution, residual, direction, product = self._solution, self._residual, self._direction, self._product
-        solution[...], residual[...] = 0, right
+        """From zero, until the residual has shrunk by the tolerance.
+
+        It overwrites `right`. The result lasts until the next call.
+        """
+        solution, residual, direction, product = self._solution, right, self._spare[:3], self._spare[3:6]
+        solution[...], self.fall = 0, 0.0
         preconditioner(residual, direction)
         size = first = self.inner(residual, direction)
         for step in range(steps):
@@ -28,6 +33,7 @@ class ConjugateGradients:
             if not curvature > 0:
                 break
             self.add_scaled(solution, size / curvature, direction, solution)
+            self.fall += size * size / curvature
             if step == steps - 1:
                 break
             self.add_scaled(residual, -size / curvature, product, residual)

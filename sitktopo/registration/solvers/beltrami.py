@@ -36,9 +36,9 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Beltrami:
-    # Brings a displacement, in voxels, within the bounds.
     default_metric: ClassVar[str] = "lncc"
 
+    # Brings a displacement, in voxels, within the bounds.
     project: Callable[[ImageDomain, Volume], Volume] = lambda domain, displacement: displacement
     iterations: tuple[int, ...] = (200,) * 5
     # A level has converged when a step gains less than this share of what the level has gained, and of what is left.
@@ -59,7 +59,7 @@ class Beltrami:
     def iterate(self, level: Level, displacement: Volume) -> Iterator[Iterate]:
         displacement = self.project(level.domain, displacement)
         energy = Energy(level, self.weights, self.landmarks, self.use_images, displacement)
-        solver = ConjugateGradients(level.workers, level.domain)
+        solver = ConjugateGradients(level.workers, level.domain, level.scratch)
         first = cost = energy.evaluate(displacement)
         # A small level ends only when neither the true slopes nor the blurred ones gain anything.
         patience, idle, stalled = 2 if self.use_images and level.domain.voxels <= SMALL else 1, 0, False
@@ -79,19 +79,17 @@ class Beltrami:
 
     def _step(self, energy: Energy, solver: ConjugateGradients, start: Volume, cost: float) -> Step:
         """(31), then Armijo's search on the projections of its solution."""
-        domain, gradient, value = energy.domain, energy.gradient[:3], energy.value
+        domain, value = energy.domain, energy.value
         steps = SMALL_SOLVER_STEPS if domain.voxels <= SMALL else SOLVER_STEPS
         # The landmarks' stiff springs would use up a loose tolerance by themselves.
         limits = (steps, SOLVER_TOLERANCE) if self.use_images else (3 * steps, SOLVER_TOLERANCE**3)
-        uphill = solver.solve(energy.multiply, energy.precondition, gradient, *limits)
-        fall, length = (
-            solver.inner(gradient, uphill),
-            np.sqrt(solver.inner(uphill, uphill) / domain.voxels) / domain.unit,
-        )
+        uphill = solver.solve(energy.multiply, energy.precondition, energy.gradient[:3], *limits)
+        fall, length = solver.fall, np.sqrt(solver.inner(uphill, uphill) / domain.voxels) / domain.unit
         if length < SHORTEST_STEP:
             return Step(start, cost, value, 0.0)
         uphill /= domain.spacing.astype(np.float32)[:, None, None, None]
         for share in 0.4 ** np.arange(TRIES):
+            energy.forget()
             trial = np.empty_like(start)
             solver.add_scaled(start, -share, uphill, trial)
             trial = self.project(domain, trial)
