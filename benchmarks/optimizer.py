@@ -51,6 +51,11 @@ def with_itk(pair, mesh, constrained):
     metric.Initialize()
     optimizer = topo.BSplineTopologyConstrainedOptimizer() if constrained else itk.LBFGSBOptimizerv4.New()
     optimizer.SetMetric(metric)
+    if not constrained:
+        count = spline.GetNumberOfParameters()
+        optimizer.SetBoundSelection(itk.Array[itk.SL]([0] * count))
+        optimizer.SetLowerBound(itk.Array[itk.D]([0.0] * count))
+        optimizer.SetUpperBound(itk.Array[itk.D]([0.0] * count))
     optimizer.SetNumberOfIterations(STEPS)
     seconds = measured(optimizer.StartOptimization)[1]
     result.SetParameters(np.array(spline.GetParameters()).tolist())

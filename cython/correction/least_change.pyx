@@ -92,13 +92,15 @@ cdef class TileSolver:
     cdef object keep_alive
     cdef int bits
     cdef int[8] corner_offset
-    cdef Py_ssize_t[3] start, end, rim
+    cdef Py_ssize_t[3] start, end
+    # Along each axis, 1 if the rim is held before the first node, and after the last.
+    cdef Py_ssize_t[3] rim, far_rim
     cdef int[::1] unknown_of, local_nodes, local_cells, local_fringe
     cdef unsigned char[::1] role, whole, batch_memory, vector_memory
     cdef Py_ssize_t[::1] cells, fringe, unsettled
     cdef Py_ssize_t node_count, cell_count, fringe_count, unsettled_count
 
-    def __init__(self, field, target, bounds, pinned, slots, affine_steps, int bits, bint holds_rim, trips=None):
+    def __init__(self, field, target, bounds, pinned, slots, affine_steps, int bits, rims, trips=None):
         self.field, self.target, self.bounds = lattice_of(field), lattice_of(target), bounds_of(bounds)
         self.pinned, self.slots = <unsigned char*>address_of(pinned), <int*>address_of(slots)
         self.unit = fabs(self.field.inverse_volume) ** (-1.0 / 3)
@@ -107,7 +109,8 @@ cdef class TileSolver:
         cdef Py_ssize_t capacity = 1 << bits * (2 + solid)
         for n in range(8):
             self.corner_offset[n] = (n & 1) + ((n >> 1 & 1) << bits) + ((n >> 2 & solid) << 2 * bits)
-        self.rim = holds_rim, holds_rim, holds_rim and solid
+        self.rim = rims[0]
+        self.far_rim = rims[1]
         self.unknown_of, self.local_nodes, self.local_cells, self.local_fringe = np.zeros((4, capacity), np.intc)
         self.role, self.whole = np.zeros((2, capacity), np.uint8)
         self.cells, self.fringe, self.unsettled = np.empty((3, capacity), np.intp)
@@ -159,7 +162,7 @@ cdef class TileSolver:
         return cell_at(&self.field, self.along(local, 0), self.along(local, 1), self.along(local, 2))
 
     cdef inline Py_ssize_t slot_count(self, int axis) noexcept nogil:
-        return self.field.cells[axis] + 2 * self.rim[axis]
+        return self.rim[axis] + self.field.cells[axis] + self.far_rim[axis]
 
     cdef inline Py_ssize_t in_slots(self, int local) noexcept nogil:
         return (((self.along(local, 2) + self.rim[2]) * self.slot_count(1) + self.along(local, 1) + self.rim[1])
@@ -184,7 +187,7 @@ cdef class TileSolver:
         for axis in range(3):
             index = self.along(local, axis)
             if index == self.start[axis] > -self.rim[axis] or (
-                    index == self.end[axis] < self.field.cells[axis] + self.rim[axis]):
+                    index == self.end[axis] < self.field.cells[axis] + self.far_rim[axis]):
                 return
             at_start |= (index == self.start[axis]) << axis
             at_end |= (index == self.end[axis]) << axis

@@ -8,7 +8,6 @@ from enclosure cimport (
 from lanes cimport DOUBLE_LANES, doubles
 from lattice cimport (
     Bounds, Lattice, address_of, bounds_of, cell_bound, corners_at, lattice_of, load_cell_row, row_pitch,
-    touches,
 )
 
 import numpy as np
@@ -29,7 +28,7 @@ cdef struct Tally:
 cdef int judge_side(const Enclosure* e, int index, Py_ssize_t cell, int side, double bound,
                     Tally* t, double* proved) noexcept nogil:
     """Settle one cell against its lower (side 0) or upper (side 1) bound."""
-    cdef Search s
+    cdef Search s, afresh
     cdef double sign = 1 - 2 * side
     cdef int state = CERTIFIED
     proved[0] = -lane(&e.high, index) if side else lane(&e.low, index)
@@ -38,9 +37,13 @@ cdef int judge_side(const Enclosure* e, int index, Py_ssize_t cell, int side, do
         proved[0] = s.proved
         t.proved[side] = min(t.proved[side], s.proved)
         t.attained[side] = min(t.attained[side], s.attained)
-        if state == VIOLATED and s.bound - s.attained > t.worst_excess:
-            t.worst_excess, t.worst_cell = s.bound - s.attained, cell
-            t.worst_place = s.place
+        if state == VIOLATED and s.bound - s.proved > t.worst_excess:
+            # Searched afresh, so that the witness doesn't depend on which cells came before.
+            if search_least(e, index, sign, bound, INFINITY, &afresh) == VIOLATED:
+                s = afresh
+            if s.bound - s.attained > t.worst_excess:
+                t.worst_excess, t.worst_cell = s.bound - s.attained, cell
+                t.worst_place = s.place
     return state
 
 
@@ -61,6 +64,27 @@ cdef int judge(const Lattice* f, const Bounds* b, const Enclosure* e, int index,
     return state
 
 
+cdef inline bint mark_row(const Lattice* f, const unsigned char* mask, Py_ssize_t row,
+                          unsigned char* marks) noexcept nogil:
+    """At each x, whether the mask has one of the four nodes around a row of cells. Returns whether it has any."""
+    cdef Py_ssize_t x, width = f.size[0], plane = f.corner_offset[4]
+    cdef const unsigned char* near = mask + (row // f.cells[1] * f.size[1] + row % f.cells[1]) * width
+    cdef unsigned char found = 0
+    for x in range(width):
+        marks[x] = near[x] | near[width + x] | near[plane + x] | near[plane + width + x]
+        found |= marks[x]
+    return found
+
+
+cdef inline bint any_marked(const unsigned char* marks) noexcept nogil:
+    """Among the nodes of a vector of cells."""
+    cdef unsigned char found = 0
+    cdef int i
+    for i in range(DOUBLE_LANES + 1):
+        found |= marks[i]
+    return found
+
+
 def scan(field, bounds, mask, states, lower_bounds, Py_ssize_t first_row, Py_ssize_t end_row):
     """Judge some rows of cells and return their tally.
 
@@ -73,6 +97,8 @@ def scan(field, bounds, mask, states, lower_bounds, Py_ssize_t first_row, Py_ssi
     cdef double* low_map = <double*>address_of(lower_bounds)
     cdef Py_ssize_t row, first, cell, x, pitch = row_pitch(&f)
     cdef double[:, ::1] scratch = np.zeros((4, 3 * pitch))
+    cdef unsigned char[::1] marks = np.zeros(pitch, np.uint8)
+    cdef bint follows = False
     cdef double* rows[4]
     cdef doubles[24] corners
     cdef Enclosure e
@@ -84,13 +110,18 @@ def scan(field, bounds, mask, states, lower_bounds, Py_ssize_t first_row, Py_ssi
         for i in range(4):
             rows[i] = &scratch[i, 0]
         for row in range(first_row, end_row):
-            first = load_cell_row(&f, row, row > first_row, rows)
+            if inside and not mark_row(&f, inside, row, &marks[0]):
+                follows = False
+                continue
+            first, follows = load_cell_row(&f, row, follows, rows), True
             for x in range((f.cells[0] + DOUBLE_LANES - 1) // DOUBLE_LANES):
+                if inside and not any_marked(&marks[x * DOUBLE_LANES]):
+                    continue
                 corners_at(rows, pitch, x * DOUBLE_LANES, corners)
                 enclose(&f, corners, &e)
                 for i in range(min(<Py_ssize_t>DOUBLE_LANES, f.cells[0] - x * DOUBLE_LANES)):
                     cell = first + x * DOUBLE_LANES + i
-                    if inside and not touches(&f, inside, cell):
+                    if inside and not marks[cell - first] | marks[cell - first + 1]:
                         continue
                     low = lane(&e.low, i)
                     # Nearly every cell is within the bounds and within the range seen so far.

@@ -54,11 +54,14 @@ def scan(field, mask, Py_ssize_t first_row, Py_ssize_t end_row):
     """Judge the rim in some rows of cells, the rim's own rows included.
 
     Returns the least J proved, the index of a cell that has it with the number of its corner, and the indices
-    of the cells that may fold. Indices have z first, and run from -1 to the number of cells.
+    of the cells that may fold. Indices have z first, and run from -1 to the number of cells. A block of a larger
+    field has no rim at its seams.
     """
     cdef Lattice f = lattice_of(field)
     cdef const unsigned char* inside = <unsigned char*>address_of(mask)
     cdef Py_ssize_t[3] worst_cell = [0, 0, 0]
+    cdef Py_ssize_t[3] first = (-field.outer_faces[0]).tolist()
+    cdef Py_ssize_t[3] end = (field.cell_shape + field.outer_faces[1]).tolist()
     cdef Py_ssize_t row, x, y, z, cell, stride, cells = 0, count = 0
     cdef double low, least = INFINITY
     cdef int corner = 0, worst_corner = 0
@@ -68,8 +71,10 @@ def scan(field, mask, Py_ssize_t first_row, Py_ssize_t end_row):
     with nogil:
         for row in range(first_row, end_row):
             stride = stride_in(&f, row, &y, &z)
-            x = -1
-            while x <= f.cells[0]:
+            if not (first[0] <= z < end[0] and first[1] <= y < end[1]):
+                continue
+            x = -1 if first[2] else stride - 1
+            while x < end[2]:
                 cell = cell_at(&f, x, y, z)
                 if not inside or touches(&f, inside, cell):
                     low = least_jacobian(&f, cell, &corner)

@@ -6,46 +6,34 @@ import socket
 import time
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import Timeout
 
-from sitktopo.batch.jobs import PRIVATE, SubjectJob, locked
+from sitktopo.batch.jobs import PRIVATE, SubjectJob
 from sitktopo.batch.processes import Processes
 from sitktopo.batch.summary import Result
+from sitktopo.core.cluster import completed, connected
 from sitktopo.core.machine import allowed_cores, usable_cores
-from sitktopo.errors import BAD_INPUT, InputError, warn
+from sitktopo.errors import BAD_INPUT
+from sitktopo.io.staging import locked
 
 # Each of Dask's workers keeps its own, from one subject to the next.
 _processes = Processes()
 
 
 def run_on_cluster(
-    jobs: Mapping[int, SubjectJob], client: Any, threads: int | None
+    jobs: Mapping[int, SubjectJob], cluster: Any, threads: int | None, wait: float | None
 ) -> Generator[tuple[int, Result], None, None]:
-    """`client` is a `distributed.Client`, or a scheduler's address."""
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError("A scheduler needs dask.distributed. Install sitktopo with its `dask` extra.") from error
-    with ExitStack() as stack:
-        if isinstance(client, str):
-            client = stack.enter_context(_connect(distributed.Client, client))
-        if not isinstance(client, distributed.Client) or client.status != "running":
-            raise InputError("The client must be a running distributed.Client, or a scheduler's address.")
-        if not client.nthreads():
-            warn("The scheduler has no workers yet. The batch waits for them.")
+    """`cluster` is a `distributed.Client`, or a scheduler's address."""
+    with connected(cluster) as client:
         futures = client.map(attend, list(jobs.values()), threads=threads or 1, pure=False, key=_keys(jobs))
-        numbers = {future.key: number for future, number in zip(futures, jobs, strict=True)}
-        try:
-            for future in distributed.as_completed(futures, loop=client.loop):
-                yield numbers[future.key], _result_of(future)
-                future.release()
-        finally:
-            with suppress(Exception):
-                client.cancel(futures)
+        numbers = list(jobs)
+        with closing(completed(client, futures, wait)) as positions:
+            for position in positions:
+                yield numbers[position], _result_of(futures[position])
 
 
 def attend(job: SubjectJob, threads: int) -> Result:
@@ -77,13 +65,6 @@ def _keys(jobs: Mapping[int, SubjectJob]) -> list[str]:
     """They show on Dask's dashboard, and must not be taken for another batch's."""
     batch = f"{time.time_ns():x}"
     return [f"sitktopo-{batch}-{job.stem}" for job in jobs.values()]
-
-
-def _connect(client_class: Any, address: str) -> Any:
-    try:
-        return client_class(address, set_as_default=False)
-    except (OSError, ValueError, ImportError) as error:
-        raise InputError(f"Can't reach a Dask scheduler at {address}: {error}") from error
 
 
 def _result_of(future: Any) -> Result:

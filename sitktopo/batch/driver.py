@@ -12,7 +12,7 @@ from sitktopo.batch.names import file_stem
 from sitktopo.batch.plan import SUMMARY, Plan
 from sitktopo.batch.summary import BatchReport, Result, Table
 from sitktopo.errors import BAD_INPUT, DOUBTED, InputError, warn
-from sitktopo.filters.common.parameters import optional, whole_number
+from sitktopo.filters.common.parameters import number_from, optional, whole_number
 from sitktopo.io.signals import held_signals, tidy_termination
 from sitktopo.io.staging import write_whole
 from sitktopo.toolkits.types import FilePath
@@ -26,6 +26,7 @@ def RunBatch(
     output: FilePath,
     *,
     client: Any = None,
+    wait: float | None = None,
     workers: int | None = None,
     threads: int | None = None,
     save: Iterable[str] = (),
@@ -42,6 +43,8 @@ def RunBatch(
         subjects: A manifest, a list of files, or one dict of columns for each subject.
         output: The folder for the results.
         client: A `distributed.Client`, or its scheduler's address. By default the batch runs on this machine.
+        wait: For how many seconds a cluster may have no workers. The default is 60, or a day if the client's own
+            cluster has asked for some.
         workers: How many subjects run at once on this machine. The default is one for each core.
         threads: The threads for each subject. The default is the cores left over, or one on a cluster.
         save: Further outputs, named as the command's options, such as "warped" or "plot". By default there are none.
@@ -56,6 +59,7 @@ def RunBatch(
     """
     for name, count in (("workers", workers), ("threads", threads)):
         optional(whole_number(1))(name, count)
+    optional(number_from(0))("wait", wait)
     if client is not None and workers:
         raise InputError("A cluster has its own workers. Give a scheduler or a number of workers, not both.")
     plan = Plan(command, Path(output), options, [save] if isinstance(save, str) else save, format)
@@ -74,7 +78,7 @@ def RunBatch(
     else:
         from sitktopo.batch.cluster import run_on_cluster
 
-        results = run_on_cluster(jobs, client, threads)
+        results = run_on_cluster(jobs, client, threads, wait)
     faults = [(number, Result.failed(each.fault, BAD_INPUT)) for number, each in enumerate(planned) if not each.task]
     done, written = 0, time.monotonic()
 

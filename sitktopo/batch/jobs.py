@@ -4,18 +4,16 @@ import os
 import shutil
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import SimpleITK as sitk
-from filelock import FileLock
 
 from sitktopo.batch.records import Record, checksum, described_inputs
 from sitktopo.batch.summary import Result
 from sitktopo.errors import BAD_INPUT, InputError, TopologyError, failure_of
-from sitktopo.io.staging import moved_later, publish
+from sitktopo.io.staging import locked, moved_later, publish
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
 from sitktopo.version import __version__
@@ -121,12 +119,3 @@ class SubjectJob:
                 f"The results of this name were made from {then['path']}. Give the rows an id column, choose "
                 "another output folder, or replace them with --redo."
             )
-
-
-@contextmanager
-def locked(path: Path, timeout: float = -1) -> Iterator[None]:
-    """The system frees the lock of a process that dies. A file system that has no locks goes without."""
-    with ExitStack() as stack:
-        with suppress(NotImplementedError):
-            stack.enter_context(FileLock(path, timeout))
-        yield

@@ -11,7 +11,7 @@ from sitktopo.batch.names import file_stem, subject_names
 from sitktopo.errors import InputError
 from sitktopo.filters.common.parameters import one_of
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES
-from sitktopo.io.suffixes import suffix_of
+from sitktopo.io.suffixes import is_store, suffix_of
 from sitktopo.io.tables.manifests import Row, column_name, is_manifest, located, read_manifest
 from sitktopo.io.tables.text import number_in
 from sitktopo.tasks.base import Task
@@ -96,6 +96,8 @@ class Plan:
                     raise InputError(row.fault or f"There is no {absent[0]} in {row.place}.")
                 if unknown := [each for each in BOUNDS if each in inputs and not os.path.exists(inputs[each])]:
                     raise InputError(f"The {unknown[0]} in {row.place} is neither a number nor a file.")
+                if any(map(is_store, inputs.values())):
+                    raise InputError(f"A batch takes no Zarr stores. Give `sitktopo {self.command}` one at a time.")
                 subjects.append(Subject(name, inputs, noted, namesake, task=self._task(name, given)))
             except InputError as error:
                 subjects.append(Subject(name, inputs, noted, namesake, fault=str(error)))

@@ -39,7 +39,8 @@ class _Commands(click.Group):
             message = f"Error: {cause}"
         except KeyboardInterrupt:
             kept = "The outputs were written." if has_published.get() else "Nothing was written."
-            kept = "A rerun skips what is done." if ctx.invoked_subcommand == "batch" else kept
+            resumes = ctx.invoked_subcommand == "batch" or ctx.meta.get("sitktopo.resumes")
+            kept = "A rerun skips what is done." if resumes else kept
             message, code = f"Interrupted. {kept}", INTERRUPTED
         click.echo(message, err=True)
         raise click.exceptions.Exit(code)

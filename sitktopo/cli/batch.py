@@ -10,7 +10,7 @@ from tqdm import tqdm
 from sitktopo.batch.driver import RunBatch
 from sitktopo.batch.plan import KINDS
 from sitktopo.cli.check import check
-from sitktopo.cli.common import FILE, display_options, is_quiet, print_report
+from sitktopo.cli.common import FILE, WAIT, display_options, is_quiet, print_report
 from sitktopo.cli.correct import correct
 from sitktopo.cli.register import register
 
@@ -47,6 +47,7 @@ def _for_cohorts(single: click.Command) -> click.Command:
         click.Argument(["sources"], type=FILE, nargs=-1, required=True),
         click.Option(["-o", "--output"], type=FILE, required=True, help="A folder for the results and summary.csv."),
         click.Option(["--scheduler"], metavar="ADDRESS", help="Run on this Dask scheduler.  [default: this machine]"),
+        click.Option(["--wait"], **WAIT),
         click.Option(["--workers"], type=count, help="How many subjects at once.  [default: one a core]"),
         click.Option(["--threads"], type=count, help="For each subject.  [default: the cores left over]"),
         click.Option(["--save"], type=click.Choice(kind.extras), multiple=True, help="Also save this for each."),

@@ -3,19 +3,21 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from sitktopo.cli.blocks import block_options, run_task
 from sitktopo.cli.common import (
     FILE,
     bound_options,
     convention_option,
-    finish,
     image_options,
     interpolator_option,
     plot_option,
     run_options,
-    running,
+    spacing_option,
     then_option,
 )
+from sitktopo.io.suffixes import is_store
 from sitktopo.tasks.check import CheckTask
 
 
@@ -36,12 +38,17 @@ from sitktopo.tasks.check import CheckTask
 @click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
 @convention_option
 @image_options
+@spacing_option
 @interpolator_option
 @plot_option
+@block_options
 @run_options
 def check(**options: Any) -> None:
     """Prove that FIELD's Jacobian determinant J stays within bounds everywhere.
 
-    FIELD is a displacement field, or any tool's linear, B-spline or composite transform.
+    FIELD is a displacement field, or any tool's linear, B-spline or composite transform. A Zarr store is read in
+    blocks, with no statistics unless they are asked for.
     """
-    finish(CheckTask(**options).run(running))
+    if click.get_current_context().get_parameter_source("statistics") is ParameterSource.DEFAULT:
+        options["statistics"] = not is_store(options["field"])
+    run_task(CheckTask(**options))

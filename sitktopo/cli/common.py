@@ -21,6 +21,11 @@ from sitktopo.tasks.base import Outcome
 Command = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, readable=False)
+WAIT: dict[str, Any] = {
+    "type": click.FloatRange(0),
+    "metavar": "SECONDS",
+    "help": "How long a scheduler may have no workers.  [default: 60]",
+}
 
 
 class _Bound(click.ParamType):
@@ -45,8 +50,9 @@ def bound_options(minimum: float) -> Callable[[Command], Command]:
 convention_option = click.option(
     "--convention", help=f"What a file's numbers mean, if it doesn't say: {', '.join(CONVENTIONS)}."
 )
-
-
+spacing_option = click.option(
+    "--spacing", metavar="A,B,C", help="Between a bare array's nodes, in the order of its axes, such as 2,0.5,0.5."
+)
 then_option = click.option(
     "--then", type=FILE, multiple=True, help="A further transform that a fixed point goes through. Repeat it for more."
 )
@@ -65,7 +71,8 @@ def image_options(command: Command) -> Command:
     return reference(moving(command))
 
 
-def _remember(context: click.Context, option: click.Parameter, value: bool) -> None:
+def remember(context: click.Context, option: click.Parameter, value: Any) -> None:
+    """For an option that is no argument of the task."""
     context.meta[f"sitktopo.{option.name}"] = value
 
 
@@ -78,19 +85,19 @@ def _limit_threads(context: click.Context, option: click.Parameter, threads: int
 
 
 strict_option = click.option(
-    "--strict", is_flag=True, expose_value=False, callback=_remember, help="Exit with 3 if the alignment is in doubt."
+    "--strict", is_flag=True, expose_value=False, callback=remember, help="Exit with 3 if the alignment is in doubt."
 )
 
 
 def display_options(command: Command) -> Command:
-    flag: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": _remember}
+    flag: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": remember}
     as_json = click.option("--json", help="Print the report as JSON.", **flag)
     return as_json(click.option("-q", "--quiet", help="Show no progress bar.", **flag)(command))
 
 
 def run_options(command: Command) -> Command:
     settings: dict[str, Any] = {"type": click.IntRange(1), "expose_value": False, "callback": _limit_threads}
-    return click.option("--threads", help="How many threads.  [default: all cores]", **settings)(
+    return click.option("--threads", "--workers", help="How many threads.  [default: all cores]", **settings)(
         display_options(command)
     )
 

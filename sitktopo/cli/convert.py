@@ -5,25 +5,33 @@ from pathlib import Path
 
 import click
 
-from sitktopo.cli.common import FILE, convention_option, finish, image_options, run_options, running, then_option
+from sitktopo.cli.common import (
+    FILE,
+    convention_option,
+    finish,
+    image_options,
+    run_options,
+    running,
+    spacing_option,
+    then_option,
+)
 from sitktopo.errors import warn
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.writing import fitted, write_and_prove
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.formats.base import DeformationFile
-from sitktopo.io.registry import ALL_SUFFIXES, CONVENTIONS, DEFAULT, convention_named, implied, suffixes_for
+from sitktopo.io.registry import ALL_SUFFIXES, CONVENTIONS, convention_named, implied, suffixes_for, usual
 from sitktopo.tasks.base import Outcome, outputs_beside
 
 
 @click.command()
 @click.argument("field", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="Where the converted field goes.")
-@click.option(
-    "--to", "target", help=f"One of {', '.join(CONVENTIONS)}.  [default: itk, unless one tool owns the extension]"
-)
+@click.option("--to", "target", help=f"One of {', '.join(CONVENTIONS)}.  [default: itk, or the extension's own]")
 @then_option
 @convention_option
 @image_options
+@spacing_option
 @run_options
 def convert(
     field: Path,
@@ -33,6 +41,7 @@ def convert(
     convention: str | None,
     reference: Path | None,
     moving: Path | None,
+    spacing: str | None,
 ) -> None:
     """Write FIELD in another tool's convention or format. A transform is sampled on --reference if need be.
 
@@ -41,9 +50,9 @@ def convert(
     with outputs_beside([field, *then, reference, moving]) as outputs:
         wanted = convention_named("--to", target)
         outputs.reserve(output, ALL_SUFFIXES if implied(output) else suffixes_for(wanted))
-        options = file_options(convention, reference, moving, field)
+        options = file_options(convention, reference, moving, field, spacing)
         stored = read_chain([field, *then], options)
-        wanted = wanted or implied(output) or DEFAULT
+        wanted = wanted or usual(output)
         options, like = (
             replace(stored.completed(options), convention=wanted),
             DeformationFile(stored.content, inverted=stored.inverted),

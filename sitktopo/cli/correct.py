@@ -4,16 +4,16 @@ from typing import Any
 
 import click
 
+from sitktopo.cli.blocks import block_options, run_task
 from sitktopo.cli.common import (
     FILE,
     bound_options,
     convention_option,
-    finish,
     image_options,
     interpolator_option,
     plot_option,
     run_options,
-    running,
+    spacing_option,
 )
 from sitktopo.correction.cyclic import VARIANTS
 from sitktopo.filters.correction.field import METHODS
@@ -37,9 +37,14 @@ from sitktopo.tasks.correct import CorrectTask
 @click.option("--error-measures", is_flag=True, help="Also report the change of gradients and cell volumes.")
 @convention_option
 @image_options
+@spacing_option
 @interpolator_option
 @plot_option
+@block_options
 @run_options
 def correct(**options: Any) -> None:
-    """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform."""
-    finish(CorrectTask(**options).run(running))
+    """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform.
+
+    From one Zarr store to another it works in blocks, and a run that was stopped resumes.
+    """
+    run_task(CorrectTask(**options))

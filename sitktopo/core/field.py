@@ -25,10 +25,19 @@ class Field:
     `vectors` is indexed (z, y, x, component), whatever the dimension. A plane has one z: an axis of one node
     goes there, wherever the grid has it. A node goes by its position in the flattened array, and a cell by
     its first node. It is interpolated linearly, or if `cubic` as 3D Slicer does.
+
+    A block of a larger field has that field's grid as `whole`, and starts there at the node `start`, z first.
     """
 
-    def __init__(self, vectors: NDArray[Any], grid: Grid, cubic: bool = False) -> None:
-        self.grid, self.cubic = grid, cubic
+    def __init__(
+        self,
+        vectors: NDArray[Any],
+        grid: Grid,
+        cubic: bool = False,
+        whole: Grid | None = None,
+        start: tuple[int, ...] = (0, 0, 0),
+    ) -> None:
+        self.grid, self.cubic, self.whole, self.start = grid, cubic, whole or grid, start
         self.axes = grid.long_axes
         if len(self.axes) < 2:
             raise InputError(f"A field of size {grid.size} has no cells: at least two axes need two or more nodes.")
@@ -55,7 +64,7 @@ class Field:
         self.inverse_volume = float(1 / exact_determinant(self.exact_steps))
 
     def copy(self) -> "Field":
-        return Field(self.vectors.copy(), self.grid, self.cubic)
+        return Field(self.vectors.copy(), self.grid, self.cubic, self.whole, self.start)
 
     @property
     def planar(self) -> bool:
@@ -92,10 +101,33 @@ class Field:
     def cells_where(self, by_cell: NDArray[np.bool_]) -> NDArray[np.intp]:
         return np.ravel_multi_index(np.nonzero(by_cell), self.shape)
 
+    @property
+    def outer_faces(self) -> NDArray[np.intp]:
+        """For the near and the far face of each axis, z first: 1 if it bounds the whole field."""
+        ends = np.array([np.equal(self.start, 0), np.add(self.start, self.shape) == self.whole.layout])
+        return (ends & (np.array(self.shape) > 1)).astype(np.intp)
+
+    @property
+    def seams(self) -> NDArray[np.intp]:
+        """Likewise the faces that a block shares with others."""
+        return (np.array(self.shape) > 1) - self.outer_faces
+
+    def layers(self, faces: NDArray[np.intp], depth: int = 1) -> NDArray[np.bool_]:
+        """The nodes in so many layers at each of these faces."""
+        nodes = np.zeros(self.shape, bool)
+        for side, axis in np.argwhere(faces):
+            nodes.swapaxes(0, axis)[slice(-depth, None) if side else slice(depth)] = True
+        return nodes
+
     def border(self) -> NDArray[np.bool_]:
-        border = np.ones(self.shape, bool)
-        border[slice(None) if self.planar else slice(1, -1), 1:-1, 1:-1] = False
-        return border
+        return self.layers(self.outer_faces)
+
+    def in_whole(self, nodes: Any) -> Any:
+        """The numbers that these nodes, or cells, have in the whole field."""
+        indices = np.unravel_index(nodes, self.shape)
+        return np.ravel_multi_index(
+            [i + first for i, first in zip(indices, self.start, strict=True)], self.whole.layout
+        )
 
     def indices(self, nodes: NDArray[np.intp]) -> NDArray[np.intp]:
         """The nodes' indices along the axes that have cells, x first."""
@@ -112,7 +144,7 @@ class Field:
 
     def describe_cell(self, cell: int) -> str:
         centre = self.cell_centres(np.array([cell]))
-        return f"the cell at index {self.grid.index_of(cell)}, {coordinates(centre)} mm"
+        return f"the cell at index {self.whole.index_of(self.in_whole(cell))}, {coordinates(centre)} mm"
 
     def within_plane(self, changes: NDArray[Any]) -> NDArray[Any]:
         """For one slice of a volume, without the part that leaves the plane. That part doesn't change J."""

@@ -86,8 +86,8 @@ class LeastChange:
         self._field, self._workers = field, workers
         self._bits = TILE_BITS[len(field.axes)]
         # Here cells are numbered in a box of their own, which has a further layer for the rim.
-        self._rim = holds_rim * (np.array(field.shape) > 1)
-        self._extent = field.cell_shape + 2 * self._rim
+        rims = field.outer_faces * int(holds_rim)
+        self._rim, self._extent = rims[0], field.cell_shape + rims.sum(axis=0)
         # Each cell's row of the constraints. Row 0 is unused and means that it has none.
         self._slots = np.zeros(self._extent.prod(), np.intc)
         self._constraints = np.zeros((1, kernels.least_change.CONSTRAINT_FLOATS), np.float32)
@@ -101,7 +101,7 @@ class LeastChange:
             slots=self._slots,
             affine_steps=affine_steps,
             bits=self._bits,
-            holds_rim=holds_rim,
+            rims=rims[:, ::-1].tolist(),
             trips=trips,
         )
         self._local = threading.local()

@@ -63,11 +63,17 @@ def correct(
             feasibility.refuse_pinned_volumes(field, bounds, pinned, workers)
     after = before.report
     if len(before.failing_with_rim if unfolds_rim else before.failing):
-        after = _Correction(field, original, bounds, pinned, workers, before, on_round).run(unfolds_rim)
+        after = Correction(field, original, bounds, pinned, workers, before, on_round).run(unfolds_rim)
     return report_change(after, before.report, [(field, original)], workers)
 
 
-class _Correction:
+def is_tangled(failing: int, judged: int) -> bool:
+    return failing > max(MANY_CELLS, TANGLED_SHARE * judged)
+
+
+class Correction:
+    """One run of the corrector. It moves `field` from where it is to a certified position near `original`."""
+
     def __init__(
         self,
         field: Field,
@@ -82,6 +88,7 @@ class _Correction:
         self.workers, self.before, self.on_round = workers, before, on_round
         self.holds_rim = self.was_forced = False
         self.forced = np.empty(0, np.intp)
+        self.start, self.widest_smoothing = original, max(field.shape)
         self._fit_affine_part()
 
     def _fit_affine_part(self) -> None:
@@ -100,7 +107,7 @@ class _Correction:
             self.holds_rim = True
             with suppress(CorrectionError):
                 return self._attempt().report
-            self.holds_rim, self.field.vectors[...] = False, self.original.vectors
+            self.holds_rim, self.field.vectors[...] = False, self.start.vectors
             self._fit_affine_part()
             obstacle = "the bounds leave no room" if self.pinned is None else "the pinned nodes leave no room"
         report = self._attempt().report
@@ -120,8 +127,7 @@ class _Correction:
             self._fit_affine_part()
             certificate = self._settle(Schedule())
         else:
-            is_tangled = len(failing) > max(MANY_CELLS, TANGLED_SHARE * self.before.report.judged_cells)
-            certificate = self._solve(self.original, failing, FOR_TANGLES if is_tangled else Schedule())
+            certificate = self._solve(self.original, failing, FOR_TANGLES if self._is_tangled() else Schedule())
         if not len(self._failing(certificate)):
             return self._pull_back(certificate, self._near_forced_cells()) if self.was_forced else certificate
         stuck, forced = self.field.vectors.copy(), self._near_forced_cells()
@@ -129,6 +135,9 @@ class _Correction:
         forced |= (self.field.vectors != stuck).any(axis=-1)
         del stuck
         return self._pull_back(certificate, forced)
+
+    def _is_tangled(self) -> bool:
+        return is_tangled(len(self._failing(self.before)), self.before.report.judged_cells)
 
     def _near_forced_cells(self) -> NDArray[np.bool_]:
         nodes = np.zeros(self.field.shape, bool)
@@ -148,7 +157,7 @@ class _Correction:
         """Smooth ever more widely around what fails, and at last start again from a map that has no tangle."""
         best, fewest = self.field.vectors.copy(), self._failing(certificate)
         radius = 2
-        while radius < max(self.field.shape):
+        while radius < self.widest_smoothing:
             smooth_around(self.field, fewest, radius, self.affine, self.pinned, self.workers)
             certificate = self._settle(FROM_UNTANGLED)
             failing = self._failing(certificate)
@@ -176,7 +185,7 @@ class _Correction:
         """Move the forced nodes back toward the input, keeping each step that ends certified and nearer."""
         share = 1.0
         for _ in range(6):
-            kept, distance = self.field.vectors.copy(), measure_change(self.field, self.original, self.workers)[2]
+            kept, distance = self.field.vectors.copy(), measure_change(self.field, self.original, self.workers).squares
             moved = (kept != self.original.vectors).any(axis=-1) & forced & ~self.field.undefined_nodes()
             target = self.field.copy()
             target.vectors[moved] = self.original.vectors[moved]
@@ -186,7 +195,7 @@ class _Correction:
                 & ~self.field.over_corners(self.field.undefined_nodes(), np.logical_or)
             )
             attempt = self._solve(target, cells, FROM_UNTANGLED)
-            gain = 1 - measure_change(self.field, self.original, self.workers)[2] / distance
+            gain = 1 - measure_change(self.field, self.original, self.workers).squares / distance
             if not len(self._failing(attempt)) and gain > 0:
                 certificate = attempt
                 if gain < 0.05:
@@ -198,7 +207,7 @@ class _Correction:
 
     def _settle(self, schedule: Schedule) -> Certificate:
         """The least change from where the field is now."""
-        certificate = certify(self.field, self.bounds, self.workers)
+        certificate = self._judge()
         failing = self._failing(certificate)
         return self._solve(self.field.copy(), failing, schedule) if len(failing) else certificate
 
@@ -208,6 +217,9 @@ class _Correction:
         solver.run(cells, schedule, lambda unsettled: self.on_round(max(1 - unsettled / len(cells), 0.0) ** 2))
         self.was_forced, self.forced = solver.rigid_share > FORCED_SHARE, solver.forced_cells()
         del solver
+        return self._judge()
+
+    def _judge(self) -> Certificate:
         certificate = certify(self.field, self.bounds, self.workers)
         if certificate.report.undefined_cells != self.before.report.undefined_cells:
             raise CorrectionError("The displacements overflowed. Check the field's units and its spacing.")

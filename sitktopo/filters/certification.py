@@ -1,7 +1,7 @@
 """The certificate as a filter and as a function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sitktopo.blocks.check import survey
 from sitktopo.core.grid import Grid
 from sitktopo.core.machine import require_memory
 from sitktopo.core.spline import Spline
 from sitktopo.core.workers import Workers
 from sitktopo.errors import InputError, TopologyError
-from sitktopo.filters.common.array_input import TakesArrays
 from sitktopo.filters.common.base import Filter
-from sitktopo.filters.common.bounded import Bounded, Interpolated
+from sitktopo.filters.common.in_blocks import InBlocks
 from sitktopo.filters.common.inputs import region_of
 from sitktopo.filters.common.parameters import flag, number_or_image, optional_image, parameter
 from sitktopo.jacobian.clusters import cluster_labels, fold_clusters
@@ -28,7 +28,7 @@ from sitktopo.toolkits.transforms import TransformInput, is_field
 from sitktopo.toolkits.types import ArrayLike, Image, ImageResult, Transform
 
 
-class TopologyCertificationFilter(Bounded, Interpolated, TakesArrays, Filter[TopologyReport]):
+class TopologyCertificationFilter(InBlocks, Filter[TopologyReport]):
     """Prove that the Jacobian determinant J of a field or a transform is within bounds at every point.
 
     With `ComputeStatisticsOn` it also keeps four maps. Each has one voxel for each cell, placed at the cell's centre,
@@ -65,7 +65,8 @@ class TopologyCertificationFilter(Bounded, Interpolated, TakesArrays, Filter[Top
         """Judge a field or a transform.
 
         Args:
-            x: A displacement field as an image or an array, or a linear, B-spline, field or composite transform.
+            x: A displacement field as an image or an array, or a linear, B-spline, field or composite transform. A
+                Zarr array, an OME-Zarr group or a Dask array is read a block at a time.
 
         Returns:
             A `TopologyReport`. A fold is a verdict, and raises nothing.
@@ -75,8 +76,15 @@ class TopologyCertificationFilter(Bounded, Interpolated, TakesArrays, Filter[Top
         """
         self._maps = {}
         with self._running() as workers:
-            x = array.image if (array := self._as_array(x)) else x
-            report = self._judge_field(x, workers) if is_field(x) else self._judge_transform(x, workers)
+            whole_for = {"A mask": self.GetMask() is not None, "ComputeStatistics": self.GetComputeStatistics()}
+            if store := self._store_for_blocks(x, whole_for):
+                with self._in_blocks(store, self._threads(), self._checkpoint) as (budget, runner):
+                    report = survey(
+                        store, self._bounds_on(store.form.grid), budget, runner, self._stage(0, 0.99)
+                    ).report
+            else:
+                x = array.image if (array := self._as_array(x)) else x
+                report = self._judge_field(x, workers) if is_field(x) else self._judge_transform(x, workers)
             self._report = report
         return report
 
@@ -149,16 +157,23 @@ def CertifyTopology(
     *,
     convention: str | None = None,
     interpolator: str = "linear",
+    spacing: Sequence[float] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
 ) -> TopologyReport:
     """Prove that minimumJacobian < J < maximumJacobian everywhere, or find a point where that fails.
 
     Args:
-        x: A displacement field as an image or an array, or a linear, B-spline, field or composite transform.
+        x: A displacement field as an image or an array, or a linear, B-spline, field or composite transform. A
+            Zarr array, an OME-Zarr group or a Dask array is read a block at a time.
         minimumJacobian: J must stay above this number, or this image's values. The default is 0.
         maximumJacobian: J must stay below this number, or this image's values. By default there is no limit.
         mask: Only the cells that touch one of its nonzero voxels are judged. By default all are.
         convention: What the vectors of an array mean, such as "voxel". An image needs none.
         interpolator: "linear", the default, for ITK and ANTs, or "cubic" for 3D Slicer.
+        spacing: The distance between a bare array's nodes along each of its axes, where its convention needs that.
+        memory: The memory for the blocks of a Zarr or Dask array, in bytes or as in "500MB". The default is 2 GB.
+        client: The `distributed.Client`, or the scheduler's address, on which blocks run. By default they run here.
 
     Returns:
         A `TopologyReport`.
@@ -170,4 +185,4 @@ def CertifyTopology(
     """
     certification = TopologyCertificationFilter().SetConvention(convention).SetInterpolator(interpolator)
     certification.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian).SetMask(mask)
-    return certification.Execute(x)
+    return certification.SetSpacing(spacing).SetMemory(memory).SetClient(client).Execute(x)

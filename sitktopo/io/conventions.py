@@ -1,11 +1,11 @@
 """What a tool's vectors mean. Each convention is an affine function of the stored vector and its voxel's index."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
@@ -41,6 +41,9 @@ class Convention:
     has_time_axis: bool = True
     has_batch_axis: bool = False
     channels_may_lead: bool = False
+    z_first: bool = False
+    # Its vectors follow the array's own axes, so a spacing is enough to place a bare array.
+    takes_spacing: bool = False
     # It is that of a matrix, and of no field.
     is_linear: bool = False
     # A warning for whoever reads such a field, or nothing.
@@ -76,11 +79,32 @@ class Encoding:
         to_point, shift = moving.matrix, np.subtract(moving.origin, fixed.origin)
         return cls(to_point @ by_vector, to_point @ by_index - fixed.matrix, to_point @ offset + shift)
 
+    @classmethod
+    def along_axes(cls, fixed: Grid, moving: Grid | None = None) -> Self:
+        """Displacements in millimetres along the grid's own axes, the last one first."""
+        axes = np.reshape(fixed.direction, (fixed.dimension, -1))
+        return cls(axes[:, ::-1], 0 * axes, np.zeros(fixed.dimension))
+
+    def from_node(self, index: ArrayLike) -> Self:
+        """For a block whose first node has this index."""
+        return replace(self, offset=self.offset + self.by_index @ np.asarray(index, float))
+
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
-        """A mere change of signs keeps the precision. Anything else is done in double."""
-        if (signs := self._signs) is not None:
-            return stored if (signs == 1).all() else stored * signs.astype(stored.dtype)
-        return self._by_planes(stored, lambda plane, base: np.einsum("ac,...c->...a", self.by_vector, plane) + base)
+        """A mere change of order and signs keeps the precision. Anything else is done in double."""
+        if self.is_lps:
+            return stored
+        if not (self.is_exact or (self._only_scales and max(-stored.min(), stored.max()) < UNDEFINED_FROM)):
+            return self._by_planes(stored, lambda plane, base: np.einsum("ac,...c->...a", self.by_vector, plane) + base)
+        out = np.empty(stored.shape, stored.dtype if self.is_exact else float)
+        for plane, moves in zip(stored, out, strict=True):
+            for axis, component in np.argwhere(self.by_vector):
+                np.multiply(plane[..., component], self.by_vector[axis, component], moves[..., axis], dtype=out.dtype)
+        return out
+
+    def decode_at(self, indices: NDArray[np.intp], stored: NDArray[Any]) -> NDArray[np.float64]:
+        """Defined nodes, one a row. Their indices have x first."""
+        by_index = np.einsum("ac,nc->na", self.by_index, indices) + self.offset
+        return np.einsum("ac,nc->na", self.by_vector, stored) + by_index
 
     def encode(self, moves: NDArray[Any]) -> NDArray[Any]:
         if self.is_lps:
@@ -96,13 +120,18 @@ class Encoding:
     @property
     def is_lps(self) -> bool:
         """Whether it changes nothing."""
-        return self._signs is not None and bool((self._signs == 1).all())
+        return self._only_scales and bool((self.by_vector == np.eye(len(self.offset))).all())
 
     @property
-    def _signs(self) -> NDArray[np.float64] | None:
-        """If they are all that it changes."""
-        is_plain = (np.abs(self.by_vector) == np.eye(len(self.offset))).all()
-        return np.diag(self.by_vector) if is_plain and not (self.by_index.any() or self.offset.any()) else None
+    def is_exact(self) -> bool:
+        """Whether it changes only the components' order and signs."""
+        return self._only_scales and bool(np.isin(self.by_vector, (-1, 0, 1)).all())
+
+    @property
+    def _only_scales(self) -> bool:
+        """Whether each component is a multiple of one that is stored."""
+        is_relative = not (self.by_index.any() or self.offset.any())
+        return is_relative and bool((np.count_nonzero(self.by_vector, axis=1) == 1).all())
 
     def _by_planes(self, values: NDArray[Any], convert: Any) -> NDArray[np.float64]:
         out = np.empty(values.shape)

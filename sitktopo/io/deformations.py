@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import SimpleITK as sitk
 
 from sitktopo.errors import InputError, muted, warn
 from sitktopo.io import registry
-from sitktopo.io.arrays import grid_of
+from sitktopo.io.arrays import grid_of, spacing_of
 from sitktopo.io.containers.text_headers import files_of
+from sitktopo.io.containers.zarr_nodes import open_node
 from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.array_based import refuse_other_image
 from sitktopo.io.formats.base import REVERSED, DeformationFile, FileOptions, Source
+from sitktopo.io.formats.zarr_store import ZARR_STORE
 from sitktopo.io.images import read_grid
 from sitktopo.io.reading import reading
+from sitktopo.io.stores import HAS_SPACING, FieldStore
 from sitktopo.toolkits.objects import FieldInput
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import TransformInput
@@ -31,6 +34,7 @@ def file_options(
     reference: Image | FilePath | None,
     moving: Image | FilePath | None,
     deformation: Path | None = None,
+    spacing: Any = None,
 ) -> FileOptions:
     """From what a user gives. The images are placed as the deformation's tool places them."""
     named = registry.convention_named("The convention", convention)
@@ -40,7 +44,9 @@ def file_options(
         read_grid(path, tool) if path else grid_of(cast(Image, image), name)
         for path, image, name in zip(files, (reference, moving), ("reference", "moving image"), strict=True)
     )
-    return FileOptions(named, fixed_grid, moving_grid, image_files=(files[0], files[1]))
+    return FileOptions(
+        named, fixed_grid, moving_grid, spacing_of("The spacing", spacing), image_files=(files[0], files[1])
+    )
 
 
 def convention_of(path: Path, named: Convention | None) -> Convention | None:
@@ -83,11 +89,22 @@ def read_deformation(path: Path, options: FileOptions) -> DeformationFile:
         if reader.tool and isinstance(found.content, sitk.Transform):
             # NaN and the like should be refused under the file's name.
             TransformInput(found.content)
+        if options.spacing and not found.is_bare:
+            raise InputError(HAS_SPACING)
     if found.inverted:
         warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.")
     if found.sampled_from:
         warn(f"{path} holds {found.sampled_from}, which is taken as the field that it gives on the fixed grid.")
     return found
+
+
+def open_field_store(path: Path, options: FileOptions) -> FieldStore:
+    """The field in a Zarr store, of which only the metadata are read."""
+    with reading(path):
+        declared = ZARR_STORE.declared_by(source := Source(path))
+        return FieldStore.of(
+            open_node(path), replace(options, convention=_settled(source, options.convention, declared))
+        )
 
 
 def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
@@ -104,7 +121,8 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
                 "`sitktopo convert`."
             )
         # Only the first file lies on the fixed image.
-        files.append(read_deformation(path, FileOptions(named, None if number else options.reference)))
+        own = FileOptions(named) if number else FileOptions(named, options.reference, spacing=options.spacing)
+        files.append(read_deformation(path, own))
     first = files[0]
     grid = SimpleItk().grid(first.content) if isinstance(first.content, sitk.Image) else first.fixed_grid
     members = [each.forward_transform(path) for each, path in zip(files, paths, strict=True)]
@@ -139,6 +157,8 @@ def ReadField(
     convention: str | None = None,
     reference: Image | FilePath | None = None,
     moving: Image | FilePath | None = None,
+    *,
+    spacing: Sequence[float] | None = None,
 ) -> sitk.Image:
     """Read any tool's displacement field.
 
@@ -151,6 +171,7 @@ def ReadField(
             choices.
         reference: The fixed image or its file, which gives a bare array its place in space.
         moving: The moving image or its file, which FSL's conventions need.
+        spacing: For a bare array with no reference, the distance between its nodes along each of its axes.
 
     Returns:
         A SimpleITK vector image in LPS millimetres.
@@ -165,7 +186,7 @@ def ReadField(
         ...     ReadField(path, "voxel").GetSize()
         (8, 6)
     """
-    content = read_deformation(Path(path), file_options(convention, reference, moving, Path(path))).content
+    content = read_deformation(Path(path), file_options(convention, reference, moving, Path(path), spacing)).content
     if isinstance(content, sitk.Transform):
         with reading(Path(path)):
             FieldInput(content)

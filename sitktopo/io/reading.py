@@ -5,15 +5,24 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sitktopo.errors import InputError, cause_of
+from sitktopo.io.suffixes import ZARR, has_suffix, is_store
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn whatever a reader raises into an error that names the file."""
-    if not path.is_file():
+    if not (path.is_file() or is_store(path)):
+        wanted = "Zarr store: it has no zarr.json, .zarray or .zgroup" if has_suffix(path, ZARR) else "file"
         raise InputError(
-            f"{path} is a folder, not a file." if path.is_dir() else f"{path} does not exist. Check the path."
+            f"{path} is a folder, not a {wanted}." if path.is_dir() else f"{path} does not exist. Check the path."
         )
+    with explained(path):
+        yield
+
+
+@contextmanager
+def explained(path: Path | str) -> Iterator[None]:
+    """The same for a source that need not be on this disk."""
     try:
         yield
     except InputError as error:

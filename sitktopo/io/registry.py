@@ -8,6 +8,7 @@ from sitktopo.io.conventions import Convention
 from sitktopo.io.formats import (
     afni,
     bare_matrix,
+    bigstream,
     dicom_registration,
     elastix,
     fnirt,
@@ -23,6 +24,7 @@ from sitktopo.io.formats import (
     plastimatch,
     slicer,
     voxelmorph,
+    zarr_store,
 )
 from sitktopo.io.formats.base import DeformationFile, Format, Source
 from sitktopo.io.suffixes import has_suffix
@@ -31,6 +33,7 @@ from sitktopo.io.suffixes import has_suffix
 MODULES = (
     *(itk_field, slicer, itk_transform, afni, niftyreg, fsl, voxelmorph, grid_sample),
     *(bare_matrix, elastix, plastimatch, niftyreg_grid, fnirt, mrtrix, freesurfer, freesurfer_lta, dicom_registration),
+    *(bigstream, zarr_store),
 )
 
 FORMATS: list[Format] = [each for module in MODULES for each in module.FORMATS]
@@ -51,13 +54,19 @@ def format_for(path: Path, convention: Convention | None) -> Format | None:
     only = implied(path)
     if only and convention not in (None, only):
         return None
-    return next((each for each in reversed(FORMATS) if each.holds(path, convention or only or DEFAULT)), None)
+    return next((each for each in reversed(FORMATS) if each.holds(path, convention or usual(path))), None)
 
 
 def implied(path: Path) -> Convention | None:
     """The convention of a name that only one tool uses."""
     able = [each for each in FORMATS if has_suffix(path, each.suffixes)]
     return (*able[0].conventions, able[0].tool)[0] if len(able) == 1 and able[0].tool else None
+
+
+def usual(path: Path) -> Convention:
+    """The convention of a new file of this name, unless another is asked for."""
+    own = next((each.usual for each in FORMATS if each.usual and has_suffix(path, each.suffixes)), None)
+    return implied(path) or own or DEFAULT
 
 
 def own_convention(stored: DeformationFile, path: Path) -> Convention | None:
@@ -68,7 +77,9 @@ def own_convention(stored: DeformationFile, path: Path) -> Convention | None:
 
 def suffixes_for(convention: Convention | None) -> tuple[str, ...]:
     """The names under which a field can be written, and the further ones that this convention has."""
-    own = (suffix for each in FORMATS if convention in each.conventions for suffix in each.native_suffixes)
+    own = (
+        suffix for each in FORMATS if each.usual or convention in each.conventions for suffix in each.native_suffixes
+    )
     return tuple(dict.fromkeys([*FIELD_SUFFIXES, *own]))
 
 

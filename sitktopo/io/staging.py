@@ -9,9 +9,13 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Self
 
+from filelock import FileLock
+
 from sitktopo.errors import InputError, cause_of
+from sitktopo.io.containers.zarr_nodes import holds_one_real_array
+from sitktopo.io.reading import explained
 from sitktopo.io.signals import held_signals, tidy_termination
-from sitktopo.io.suffixes import DETACHED, has_suffix
+from sitktopo.io.suffixes import DETACHED, ZARR, has_suffix, is_store
 
 # It lets a run that is interrupted say whether it wrote anything.
 has_published = ContextVar("has_published", default=False)
@@ -52,9 +56,8 @@ class Staging:
             return
         if not has_suffix(path, suffixes):
             raise InputError(f"Can't tell a format from the name {path}. End it with one of {', '.join(suffixes)}.")
-        if path.is_dir():
-            raise InputError(f"The output {path} is a folder. Give a file name.")
         self._refuse_input(path)
+        refuse_folder(path)
         for other in (*self._inputs, *self._staged):
             if has_suffix(path, DETACHED) and has_suffix(other, DETACHED) and _data_file(path) == _data_file(other):
                 raise InputError(f"{path} and {other} would share one data file. Choose another name.")
@@ -70,18 +73,38 @@ class Staging:
 
     def write(self, path: Path, writer: Callable[[Path], object]) -> Path:
         """The writer must raise if it fails. Returns where the file waits."""
-        with _writing(path):
+        with writing(path):
             writer(self._staged[path])
         return self._staged[path]
 
     def _refuse_input(self, path: Path) -> None:
-        if path.exists() and any(path.samefile(source) for source in self._inputs):
-            raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
+        refuse_input(path, self._inputs)
 
     def _tidy(self) -> None:
         with held_signals():
             for staged in self._staged.values():
                 shutil.rmtree(staged.parent, ignore_errors=True)
+
+
+def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
+    for source in inputs:
+        if path.exists() and path.samefile(source):
+            raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
+        own, other = path.resolve(), source.resolve()
+        if (is_store(source) and own.is_relative_to(other)) or (is_store(path) and other.is_relative_to(own)):
+            raise InputError(f"The output {path} and the input {source} lie one within the other. Choose another name.")
+
+
+def refuse_folder(path: Path) -> None:
+    """A store may replace another that holds one array of real numbers, as an earlier output does."""
+    if not path.is_dir():
+        return
+    if not has_suffix(path, ZARR):
+        raise InputError(f"The output {path} is a folder. Give a file name.")
+    with suppress(InputError), explained(path):
+        if not any(path.iterdir()) or (is_store(path) and holds_one_real_array(path)):
+            return
+    raise InputError(f"The output {path} exists and holds more than a field. Remove it, or choose another name.")
 
 
 def final_place(path: Path) -> Path:
@@ -99,24 +122,30 @@ def write_whole(path: Path, writer: Callable[[Path], object]) -> None:
 def publish(moves: Sequence[tuple[Path, Path]]) -> None:
     """Rename all these files or none, once they are on the disk. What they replace is kept beside them meanwhile."""
     for staged, path in moves:
-        with _writing(path), staged.open("rb+") as stream:
-            os.fsync(stream.fileno())
+        for part in filter(Path.is_file, staged.rglob("*")) if staged.is_dir() else [staged]:
+            with writing(path), part.open("rb+") as stream:
+                os.fsync(stream.fileno())
     with held_signals(), ExitStack() as undo:
         for number, (staged, path) in enumerate(moves, 1):
-            with _writing(path):
-                if number < len(moves):
-                    _keep(path, staged.with_name(f".earlier-{number}"), undo)
+            with writing(path):
+                if number < len(moves) or staged.is_dir():
+                    _keep(path, staged.with_name(f".earlier-{number}"), undo, staged.is_dir())
                 os.replace(staged, path)
         undo.pop_all()
         has_published.set(True)
 
 
-def _keep(path: Path, earlier: Path, undo: ExitStack) -> None:
+def _keep(path: Path, earlier: Path, undo: ExitStack, for_store: bool) -> None:
     def restore() -> None:
         with suppress(OSError):
+            if for_store:
+                shutil.rmtree(path, ignore_errors=True)
             os.replace(earlier, path) if os.path.lexists(earlier) else path.unlink()
 
-    if path.is_file() or path.is_symlink():
+    if for_store and os.path.lexists(path):
+        refuse_folder(path)
+        os.replace(path, earlier)
+    elif path.is_file() or path.is_symlink():
         try:
             os.link(path, earlier, follow_symlinks=False)
         except (OSError, NotImplementedError):
@@ -125,7 +154,8 @@ def _keep(path: Path, earlier: Path, undo: ExitStack) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failed write into an error that names the file."""
     try:
         yield
     except Exception as error:
@@ -136,6 +166,15 @@ def _writing(path: Path) -> Iterator[None]:
         if isinstance(cause, OSError) or isinstance(error, RuntimeError):
             raise InputError(f"Can't write {path}: {getattr(cause, 'strerror', None) or cause_of(error)}") from error
         raise
+
+
+@contextmanager
+def locked(path: Path, timeout: float = -1) -> Iterator[None]:
+    """The system frees the lock of a process that dies. A file system that has no locks goes without."""
+    with ExitStack() as stack:
+        with suppress(NotImplementedError):
+            stack.enter_context(FileLock(path, timeout))
+        yield
 
 
 def _data_file(header: Path) -> Path:

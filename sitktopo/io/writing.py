@@ -45,9 +45,11 @@ class Outputs(Staging):
             raise InputError(
                 f"{path} can't hold this {'field' if isinstance(content, sitk.Image) else 'transform'}. Use .h5."
             )
-        convention = options.convention or registry.implied(path) or registry.DEFAULT
-        options = replace(options, convention=convention, destination=final_place(path))
-        content = writer.arranged(content) if isinstance(content, sitk.Image) else content
+        convention = options.convention or registry.usual(path)
+        options = replace(options, convention=convention, destination=final_place(path), spacing=None)
+        # What goes back into the kind of file that it came from is in order already.
+        if isinstance(content, sitk.Image) and not (like and like.format is writer and like.array):
+            content = writer.arranged(content, convention)
         staged = self.write(path, lambda staged: writer.write(staged, content, options, like))
         with _reading_back(path):
             if isinstance(content, sitk.Transform):

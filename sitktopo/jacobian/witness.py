@@ -14,5 +14,5 @@ def witness_in(spline: Spline, corner: NDArray[np.intp], place: list[float], low
         jacobian = spline.exact_jacobian(corner, inside)
         if not lower <= jacobian <= upper:
             break
-    index = spline.indices(corner + np.array(inside))
-    return Witness(tuple(spline.nodes.grid.points(index).tolist()), tuple(index.tolist()), float(jacobian))
+    index = spline.indices(corner + spline.nodes.start[::-1] + np.array(inside))
+    return Witness(tuple(spline.nodes.whole.points(index).tolist()), tuple(index.tolist()), float(jacobian))

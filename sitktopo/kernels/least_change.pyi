@@ -17,7 +17,7 @@ class TileSolver:
         slots: NDArray[np.intc],
         affine_steps: list[float],
         bits: int,
-        holds_rim: bool,
+        rims: list[list[int]],
         trips: RoundTrips | None = None,
     ) -> None: ...
     def relax(

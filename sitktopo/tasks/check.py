@@ -45,6 +45,7 @@ class CheckTask(Task):
     labels: Path | None = None
     reference: Path | None = None
     moving: Path | None = None
+    spacing: str | None = None
     statistics: bool = True
     volume_table: Path | None = None
     jacobian_map: Path | None = None
@@ -61,7 +62,7 @@ class CheckTask(Task):
             raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
-        options = file_options(self.convention, self.reference, self.moving, self.field)
+        options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
         stored = read_chain([self.field, *self.then], options)
         if stored.sampled_from:
             raise InputError(

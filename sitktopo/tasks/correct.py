@@ -14,7 +14,7 @@ from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import file_options, read_deformation
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, TRANSFORM_SUFFIXES, own_convention
-from sitktopo.io.suffixes import PICTURE_SUFFIXES, has_suffix
+from sitktopo.io.suffixes import PICTURE_SUFFIXES, has_suffix, is_store
 from sitktopo.io.writing import Outputs, format_to_write
 from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
 from sitktopo.toolkits.transforms import TransformInput
@@ -30,6 +30,7 @@ class CorrectTask(Task):
     pinned_mask: Path | None = None
     reference: Path | None = None
     moving: Path | None = None
+    spacing: str | None = None
     pin_border: bool = False
     method: str = "least-change"
     variant: str | None = None
@@ -44,13 +45,14 @@ class CorrectTask(Task):
             raise InputError("--variant, --determinants and --block-size belong to --method cyclic.")
 
     def _formats(self, name: str) -> tuple[str, ...]:
-        holds_more = name == "output" and has_suffix(
-            self.field, tuple(set(ALL_SUFFIXES) - set(FIELD_SUFFIXES)) + TRANSFORM_SUFFIXES
+        holds_more = name == "output" and (
+            is_store(self.field)
+            or has_suffix(self.field, tuple(set(ALL_SUFFIXES) - set(FIELD_SUFFIXES)) + TRANSFORM_SUFFIXES)
         )
         return ALL_SUFFIXES if holds_more else self.OUTPUTS[name]
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
-        options = file_options(self.convention, self.reference, self.moving, self.field)
+        options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
         stored = read_deformation(self.field, options)
         convention = stored.convention if stored.array else own_convention(stored, self.output)
         options = replace(stored.completed(options), convention=convention)

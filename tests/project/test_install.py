@@ -26,12 +26,13 @@ LAYERS = [
     {"simulation"},
     {"toolkits"},
     {"io"},
+    {"blocks"},
     {"filters"},
     {"plots"},
     {"tasks"},
     {"batch"},
     {"cli"},
-    {"slicer", "__init__", "__main__"},
+    {"slicer", "torch", "__init__", "__main__"},
 ]
 
 
@@ -42,7 +43,9 @@ def accessors(name):
 def test_importing_loads_nothing_optional(tmp_path):
     loaded = subprocess.check_output([sys.executable, "-c", "import sitktopo, sys; print(*sys.modules)"], cwd=tmp_path)
     assert b"sitktopo" in loaded.split()
-    assert not {b"itk", b"matplotlib", b"distributed", b"slicer", b"h5py"} & set(loaded.split())
+    assert not {b"itk", b"matplotlib", b"distributed", b"slicer", b"h5py", b"torch", b"zarr", b"dask"} & set(
+        loaded.split()
+    )
 
 
 def test_version_shows_what_a_report_of_a_fault_needs():

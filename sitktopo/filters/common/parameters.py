@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -142,6 +143,12 @@ def whole_number(least: int) -> Check[int]:
 def optional_image(name: str, value: Any) -> Image | None:
     if value is not None and not is_image(value):
         raise InputError(f"{name} must be a SimpleITK or itk image, or None, not a {type(value).__name__}.")
+    return value
+
+
+def optional_path(name: str, value: Any) -> Any:
+    if value is not None and not (isinstance(value, str | os.PathLike) and os.fspath(value)):
+        raise InputError(f"{name} must be a path or None, not {value!r}.")
     return value
 
 

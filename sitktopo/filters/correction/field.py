@@ -1,13 +1,16 @@
 """The least-change correction as a filter and as a function."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
 
+from sitktopo.blocks.correct import correct_store
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
 from sitktopo.correction.change import report_change
@@ -15,30 +18,33 @@ from sitktopo.correction.composite import refuse_linear_fault
 from sitktopo.correction.cyclic import VARIANTS, Cyclic
 from sitktopo.correction.error_measures import error_measures
 from sitktopo.correction.final import tools_for
-from sitktopo.errors import CorrectionError, InputError
-from sitktopo.filters.common.array_input import TakesArrays
+from sitktopo.correction.rounding import survive_rounding
+from sitktopo.errors import InputError
 from sitktopo.filters.common.base import IterativeFilter
-from sitktopo.filters.common.bounded import Bounded, Interpolated
+from sitktopo.filters.common.in_blocks import InBlocks
 from sitktopo.filters.common.inputs import mask_on, region_of
 from sitktopo.filters.common.parameters import (
     flag,
     one_of,
     optional_image,
+    optional_path,
     parameter,
     whole_number,
 )
 from sitktopo.io.arrays import ArrayField
-from sitktopo.jacobian.certificate import refuse_non_finite
+from sitktopo.io.containers.zarr_nodes import open_node
+from sitktopo.io.stores import FieldStore
+from sitktopo.jacobian.certificate import Certificate, refuse_non_finite
 from sitktopo.jacobian.rim import with_rim
 from sitktopo.report import CorrectionReport, TopologyReport, certificate_of, fields_of
 from sitktopo.toolkits.objects import FieldInput, is_image
 from sitktopo.toolkits.transforms import TransformInput, is_field
-from sitktopo.toolkits.types import ArrayLike, Image, ImageOrTransform, Transform
+from sitktopo.toolkits.types import ArrayLike, FilePath, Image, ImageOrTransform, Transform
 
 METHODS = ("least-change", "cyclic")
 
 
-class DisplacementFieldTopologyCorrectionFilter(Bounded, Interpolated, TakesArrays, IterativeFilter[CorrectionReport]):
+class DisplacementFieldTopologyCorrectionFilter(InBlocks, IterativeFilter[CorrectionReport]):
     """Find the certified field nearest to the input, in summed squared millimetres.
 
     It also unfolds the half voxel beyond the outer nodes, unless pins or a turn of the whole field forbid that. With an
@@ -82,6 +88,11 @@ class DisplacementFieldTopologyCorrectionFilter(Bounded, Interpolated, TakesArra
     SetComputeErrorMeasures, GetComputeErrorMeasures, ComputeErrorMeasuresOn, ComputeErrorMeasuresOff = flag(
         False, "Whether to fill the report's `errors`, the measures (17) to (20) of Karaçalı and Davatzikos."
     )
+    SetOutputStore, GetOutputStore = parameter(
+        None,
+        optional_path,
+        "A path that ends in .zarr. With one, a Zarr or Dask array is corrected a block at a time and written there.",
+    )
 
     def GetOutput(self) -> Any:
         """For an itk image it is a pipeline's output: empty until something downstream, or `Update`, asks for it."""
@@ -97,7 +108,7 @@ class DisplacementFieldTopologyCorrectionFilter(Bounded, Interpolated, TakesArra
     @overload
     def Execute(self, field: ImageOrTransform) -> ImageOrTransform: ...
     @overload
-    def Execute(self, field: ArrayLike) -> NDArray[Any]: ...
+    def Execute(self, field: ArrayLike) -> NDArray[Any] | Any: ...
     def Execute(self, field: Image | Transform | ArrayLike) -> Any:
         """Correct a field. `GetReport` then gives a `CorrectionReport`.
 
@@ -106,19 +117,34 @@ class DisplacementFieldTopologyCorrectionFilter(Bounded, Interpolated, TakesArra
                 Those are kept, and the bounds are then on the whole.
 
         Returns:
-            A new, certified object of the input's type, shape and precision.
+            A new, certified object of the input's type, shape and precision. A Zarr or Dask array gives the output
+            store's Zarr array, or with no such store a NumPy array.
 
         Raises:
             InputError: The input can't be used, or the bounds and pins are proved impossible.
             CorrectionError: No certified result was found.
         """
         with self._running() as workers:
-            array = self._as_array(field)
-            if array or is_field(field):
+            output = self.GetOutputStore()
+            whole_for = {
+                "A pinned mask": self.GetPinnedMask() is not None,
+                "The cyclic method": self.GetMethod() == "cyclic",
+                "ComputeErrorMeasures": self.GetComputeErrorMeasures(),
+                "Having no output store": not output,
+            }
+            if store := self._store_for_blocks(field, whole_for, insists=bool(output)):
+                result, self._report = self._correct_store(field, store, Path(output))
+            elif (array := self._as_array(field)) or is_field(field):
                 result, self._report = self._correct_field(field, array, workers)
             else:
                 result, self._report = self._correct_composite(field, workers)
         return result
+
+    def _correct_store(self, given: Any, store: FieldStore, output: Path) -> tuple[Any, CorrectionReport]:
+        bounds = self._bounds_on(store.form.grid)
+        with self._in_blocks(store, self._threads(), self._checkpoint) as (budget, runner):
+            report = correct_store(store, output, bounds, self.GetPinBorder(), budget, runner, self._stage(0, 1))
+        return open_node(output / store.member if hasattr(given, "shape") else output), report
 
     def _correct_field(self, field: Any, array: ArrayField | None, workers: Workers) -> tuple[Any, CorrectionReport]:
         source = FieldInput(array.image if array else field, self._is_cubic()).cast(self._field_type)
@@ -185,17 +211,17 @@ def _prove_as_stored(
     workers: Workers,
     unfolds_rim: bool,
 ) -> TopologyReport:
-    """An array of positions rounds coarsely enough to undo a proof. Then the field is moved further inside."""
+    """The certificate of the field once the array's precision has held it."""
     judge, nearest = tools_for(field)
-    for margin in (0.003, 0.02, None):
+
+    def round_and_judge() -> Certificate:
         field.vectors[...] = FieldInput(array.rounded(image)).field.vectors
-        report = judge(field, bounds, workers).report
-        if report.certified and not (margin and unfolds_rim and report.rim and report.rim.folded_cells):
-            return report
-        if margin:
-            inner = bounds.inset(margin)
-            nearest(field, field.copy(), inner, pinned, workers, judge(field, inner, workers), lambda _: None)
-    raise CorrectionError("The array's precision is too low to keep the proof. Use float64.")
+        return judge(field, bounds, workers)
+
+    def correct_to(inner: Bounds) -> None:
+        nearest(field, field.copy(), inner, pinned, workers, judge(field, inner, workers), lambda _: None)
+
+    return survive_rounding(field, bounds, round_and_judge, correct_to, unfolds_rim).report
 
 
 def DisplacementFieldTopologyCorrection(
@@ -208,6 +234,10 @@ def DisplacementFieldTopologyCorrection(
     method: str = "least-change",
     convention: str | None = None,
     interpolator: str = "linear",
+    spacing: Sequence[float] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
+    output: FilePath | None = None,
 ) -> Any:
     """Return the nearest field for which minimumJacobian < J < maximumJacobian is proved everywhere.
 
@@ -221,9 +251,14 @@ def DisplacementFieldTopologyCorrection(
         method: "least-change", the default, or "cyclic" for the projections of Karaçalı and Davatzikos.
         convention: What the vectors of an array mean, such as "voxel". An image needs none.
         interpolator: "linear", the default, for ITK and ANTs, or "cubic" for 3D Slicer.
+        spacing: The distance between a bare array's nodes along each of its axes, where its convention needs that.
+        memory: The memory for the blocks of a Zarr or Dask array, in bytes or as in "500MB". The default is 2 GB.
+        client: The `distributed.Client`, or the scheduler's address, on which blocks run. By default they run here.
+        output: A path that ends in .zarr. With one, a Zarr or Dask array is corrected a block at a time.
 
     Returns:
-        A new, certified object of the input's type, shape and precision.
+        A new, certified object of the input's type, shape and precision. A Zarr or Dask array gives the Zarr array at
+        `output`, or without that a NumPy array.
 
     Raises:
         InputError: The input can't be used, or the bounds and pins are proved impossible.
@@ -238,4 +273,5 @@ def DisplacementFieldTopologyCorrection(
     """
     correction = DisplacementFieldTopologyCorrectionFilter().SetConvention(convention).SetInterpolator(interpolator)
     correction.SetMinimumJacobian(minimumJacobian).SetMaximumJacobian(maximumJacobian).SetMethod(method)
+    correction.SetSpacing(spacing).SetMemory(memory).SetClient(client).SetOutputStore(output)
     return correction.SetPinnedMask(pinnedMask).SetPinBorder(pinBorder).Execute(field)

@@ -45,7 +45,7 @@ class ArrayFormat(Format):
         if like and like.array and like.convention is convention and like.is_bare != is_nifti:
             array = like.array.holding(content)
         else:
-            like, layout = None, options.layout or _usual_layout(convention, grid, is_nifti)
+            like, layout = None, options.layout or usual_layout(convention, grid, is_nifti)
             array = stored_array(content, convention.encoding(grid, options.moving), layout, None, is_nifti)
         if is_nifti:
             from sitktopo.io.containers.nifti import write_nifti
@@ -122,15 +122,18 @@ def _read_arrays(source: Source, convention: Convention, options: FileOptions) -
     keys = [key for key, array in archive.items() if array.ndim > 2 or len(archive) == 1]
     if len(keys) != 1:
         raise InputError(f"It holds the arrays {', '.join(archive)}. Save the field by itself.")
-    array = ArrayField.from_array(archive[keys[0]], convention, options.reference, options.moving)
+    array = ArrayField.from_array(archive[keys[0]], convention, options.reference, options.moving, options.spacing)
     return DeformationFile(array.image, array, archive=archive, key=keys[0])
 
 
-def _usual_layout(convention: Convention, grid: Grid, is_nifti: bool) -> Layout:
+def usual_layout(convention: Convention, grid: Grid, is_nifti: bool) -> Layout:
     """NIfTI keeps vectors on its fifth axis. A tool that has them on the fourth still needs a third before that."""
     is_padded = is_nifti and not convention.in_voxels and (convention.has_time_axis or grid.dimension == 2)
     spare = (1,) * (4 - grid.dimension) * is_padded
-    return Layout((*(1,) * convention.has_batch_axis, *grid.size, *spare, grid.dimension), grid.size)
+    size = grid.shape if convention.z_first else grid.size
+    return Layout(
+        (*(1,) * convention.has_batch_axis, *size, *spare, grid.dimension), grid.size, False, convention.z_first
+    )
 
 
 def _write_arrays(path: Path, array: NDArray[Any], like: DeformationFile | None) -> None:

@@ -1,5 +1,6 @@
 """What a format is, what it is asked, and what it gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +30,8 @@ class FileOptions:
     convention: Convention | None = None
     reference: Grid | None = None
     moving: Grid | None = None
+    # Of a bare array that has no reference, in the order of its axes.
+    spacing: Sequence[float] | None = None
     # Of an array that is written: how to lay it out, if not in its convention's usual way.
     layout: Layout | None = None
     # The files of the two images, if they came from files.
@@ -95,6 +98,8 @@ class Source:
 
     @cached_property
     def start(self) -> bytes:
+        if self.path.is_dir():
+            return b""
         with self.path.open("rb") as stream:
             return stream.read(4096)
 
@@ -136,6 +141,8 @@ class Format:
     tool: Convention | None = None
     # The names under which it writes what it has read, or what the user asks of it by name.
     native_suffixes: tuple[str, ...] = ()
+    # Where it can hold any tool's array, the convention that it writes unless another is named.
+    usual: Convention | None = None
 
     def recognises(self, source: Source) -> bool:
         """Whether the file shows itself to be this format's. It raises for one that is the tool's and can't be read."""
@@ -162,7 +169,7 @@ class Format:
         """Whether it can write this content as it is, with no sampling."""
         return isinstance(content, sitk.Image)
 
-    def arranged(self, field: sitk.Image) -> sitk.Image:
+    def arranged(self, field: sitk.Image, convention: Convention) -> sitk.Image:
         """The same field, with its nodes in an order that the format can hold."""
         return field
 

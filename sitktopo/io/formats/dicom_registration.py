@@ -36,7 +36,7 @@ class Registration(Format):
     def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
         return isinstance(content, sitk.Image) or is_linear(content)
 
-    def arranged(self, field: sitk.Image) -> sitk.Image:
+    def arranged(self, field: sitk.Image, convention: Convention) -> sitk.Image:
         """DICOM's third axis is the cross product of the other two."""
         grid = SimpleItk().grid(field)
         if grid.dimension != 3 or np.linalg.det(grid.matrix) > 0:

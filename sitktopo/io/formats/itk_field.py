@@ -18,6 +18,7 @@ ITK = Convention(
     Encoding.lps,
     aliases=("ants", "elastix", "greedy"),
     intent=VECTORS,
+    takes_spacing=True,
 )
 
 

@@ -1,0 +1,1 @@
+"""Fields larger than memory, checked and corrected a block at a time. docs/methods/blocks.md gives the method."""

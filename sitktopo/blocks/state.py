@@ -1,0 +1,137 @@
+"""The folder in which a correction's output grows, with the state from which a killed run resumes."""
+
+import json
+import os
+import secrets
+import shutil
+import socket
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import Timeout
+from numpy.typing import NDArray
+
+from sitktopo.blocks.budget import BudgetError
+from sitktopo.errors import CorrectionError, InputError, TopologyError
+from sitktopo.io.signals import held_signals, tidy_termination
+from sitktopo.io.staging import locked, publish, writing
+
+FORMAT_VERSION = 1
+STATE, LOCK = "state.json", "lock"
+# What the folder adds to the output's name.
+UNFINISHED = ".partial"
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """A folder of records, each of which holds some arrays, and is whole or absent."""
+
+    folder: Path
+
+    def save(self, name: str, **arrays: Any) -> None:
+        self._require_visible()
+        with writing(self.folder):
+            _write_whole(self.folder / f"{name}.npz", lambda stream: np.savez(stream, **arrays))
+
+    def find(self, name: str) -> dict[str, NDArray[Any]] | None:
+        """None also if it is damaged, so that its work is done again."""
+        self._require_visible()
+        try:
+            with (self.folder / f"{name}.npz").open("rb") as stream:
+                return dict(np.load(stream, allow_pickle=False))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def load(self, name: str) -> dict[str, NDArray[Any]]:
+        if (record := self.find(name)) is None:
+            raise TopologyError(f"{self.folder / name}.npz was lost during the run. Run this again to make it anew.")
+        return record
+
+    def _require_visible(self) -> None:
+        if not self.folder.is_dir():
+            raise InputError(f"The worker on {socket.gethostname()} can't see {self.folder}. Use a shared file system.")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """`failing` is made afresh by every run. All else lies under the key of the input and the settings."""
+
+    folder: Path
+    failing: Shelf
+
+    def resume(self, key: str) -> tuple[Shelf, Path]:
+        """The records of this key, and where its store grows. What was done under another key is dropped."""
+        with writing(self.folder):
+            for other in self.folder.glob("run-*"):
+                if other.name != f"run-{key}":
+                    shutil.rmtree(other, ignore_errors=True)
+            (records := self.folder / f"run-{key}" / "records").mkdir(parents=True, exist_ok=True)
+        return Shelf(records), records.with_name("output")
+
+    def finish(self, store: Path, output: Path) -> None:
+        # A worker that was killed while it wrote a chunk leaves this of it.
+        for scrap in store.rglob("*.partial"):
+            scrap.unlink()
+        with held_signals():
+            publish([(store, output)])
+            self.discard()
+
+    def discard(self) -> None:
+        """The mark goes last, so that what a kill leaves is still known for ours."""
+        for part in self.folder.glob("*/"):
+            shutil.rmtree(part, ignore_errors=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+@contextmanager
+def workspace_for(output: Path) -> Iterator[Workspace]:
+    """It is kept if the run stops with work done that another can use."""
+    folder = Path(f"{output}{UNFINISHED}").absolute()
+    space = Workspace(folder, Shelf(folder / "failing"))
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Can't make the folder {folder}: {error.strerror}. Choose another output.") from error
+    _require_ours(folder)
+    with tidy_termination(), ExitStack() as stack:
+        try:
+            stack.enter_context(locked(folder / LOCK, timeout=0))
+        except Timeout:
+            raise InputError(f"Another run is writing {output}. Wait for it, or choose another name.") from None
+        try:
+            with writing(folder):
+                mark = json.dumps({"format_version": FORMAT_VERSION}).encode()
+                _write_whole(folder / STATE, lambda stream: stream.write(mark))
+                space.failing.folder.mkdir(exist_ok=True)
+            yield space
+        except BaseException as error:
+            # After these errors only other settings can help, and those start afresh.
+            if isinstance(error, CorrectionError | BudgetError) or not any(folder.glob("run-*/records/*.npz")):
+                space.discard()
+            raise
+
+
+def _require_ours(folder: Path) -> None:
+    if all(part.name == LOCK or part.name.startswith(f".{STATE}") for part in folder.iterdir()):
+        return
+    try:
+        is_later = json.loads((folder / STATE).read_bytes())["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, LookupError, TypeError):
+        raise InputError(f"{folder} is in the way, and holds no state to resume from. Move or remove it.") from None
+    if is_later:
+        raise InputError(f"{folder} is from a later sitktopo. Upgrade, or remove it to start afresh.")
+
+
+def _write_whole(path: Path, write: Any) -> None:
+    """The worker of a run that was killed may still be writing the same record."""
+    draft = path.with_name(f".{path.name}-{secrets.token_hex(6)}")
+    with draft.open("wb") as stream:
+        write(stream)
+        stream.flush()
+        os.fsync(stream.fileno())
+    os.replace(draft, path)

@@ -1,0 +1,67 @@
+"""Filters that take a Zarr or Dask array a block at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from sitktopo.blocks.budget import Budget, memory_size
+from sitktopo.blocks.runner import Runner
+from sitktopo.core.cluster import connected
+from sitktopo.errors import InputError
+from sitktopo.filters.common.array_input import TakesArrays
+from sitktopo.filters.common.bounded import Bounded, Interpolated
+from sitktopo.filters.common.parameters import number_from, optional, parameter
+from sitktopo.io.containers.zarr_nodes import is_dask_array
+from sitktopo.io.stores import FieldStore, is_lazy
+
+
+class InBlocks(Bounded, Interpolated, TakesArrays):
+    """The parameters that say where blocks run, and in how much memory."""
+
+    SetMemory, GetMemory = parameter(
+        None,
+        memory_size,
+        'The memory for the blocks of a Zarr or Dask array, in bytes or as in "500MB". On a cluster it is for each '
+        "worker process. The default is 2 GB, or on a small machine at most half of what it has.",
+    )
+    SetClient, GetClient = parameter(
+        None,
+        lambda name, value: value,
+        "The `distributed.Client`, or the scheduler's address, on which the blocks run. By default they run in this "
+        "process, or for a Dask array on Dask's current client if there is one.",
+    )
+    SetWait, GetWait = parameter(
+        None,
+        optional(number_from(0)),
+        "For how many seconds a cluster may have no workers. The default is 60, or a day if the client's own cluster "
+        "has asked for some.",
+    )
+
+    def _store_for_blocks(self, item: Any, whole_for: dict[str, Any], insists: bool = False) -> FieldStore | None:
+        """None if it is to be taken whole. `whole_for` names what would call for that, and says whether it is set."""
+        reasons = {
+            "A field that is in memory already": not is_lazy(item),
+            "An image of bounds": not all(isinstance(each, float) for each in self._bound_values()),
+            "Cubic interpolation": self._is_cubic(),
+            **whole_for,
+        }
+        reason = next((name for name, value in reasons.items() if value), None)
+        if reason and (insists or self.GetMemory() or self.GetClient() is not None):
+            raise InputError(f"{reason} rules out work in blocks, so it takes no memory limit, client or output store.")
+        return None if reason else self._as_store(item)
+
+    def _bound_values(self) -> tuple[Any, Any]:
+        return self.GetMinimumJacobian(), self.GetMaximumJacobian()
+
+    @contextmanager
+    def _in_blocks(
+        self, store: FieldStore, threads: int, checkpoint: Callable[[], None]
+    ) -> Iterator[tuple[Budget, Runner]]:
+        budget, cluster = Budget.of(store, self.GetMemory()), self.GetClient()
+        if cluster is None and is_dask_array(store.array):
+            from dask.base import get_scheduler
+
+            # The array's chunks may live on that client's workers.
+            cluster = getattr(get_scheduler(), "__self__", None)
+        with nullcontext() if cluster is None else connected(cluster) as client:
+            yield budget, Runner(budget.memory, threads, client, self.GetWait(), checkpoint)

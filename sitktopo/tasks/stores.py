@@ -1,0 +1,56 @@
+"""Checking or correcting a Zarr store: in blocks, unless an option needs the whole field at once."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from sitktopo.errors import InputError
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.io.deformations import file_options, open_field_store
+from sitktopo.io.reading import reading
+from sitktopo.io.suffixes import ZARR, has_suffix, is_store
+from sitktopo.tasks.base import Outcome, Watch
+from sitktopo.tasks.check import CheckTask
+from sitktopo.tasks.correct import CorrectTask
+
+# The options that blocks can follow, whatever their values.
+LOCAL = {"field", "convention", "reference", "moving", "spacing", "pin_border"}
+
+
+def run_within(
+    task: CheckTask | CorrectTask, watch: Watch, memory: str | None, scheduler: str | None, wait: float | None
+) -> Outcome:
+    """A task that can't run in blocks runs in memory, unless a limit or a scheduler was asked for."""
+    if obstacle := _obstacle(task):
+        if memory or scheduler:
+            with reading(task.field):
+                raise InputError(f"--memory and --scheduler are for work in blocks, and {obstacle}.")
+        return task.run(watch)
+    store = open_field_store(
+        task.field, file_options(task.convention, task.reference, task.moving, task.field, task.spacing)
+    )
+    process: Any = TopologyCertificationFilter()
+    if isinstance(task, CorrectTask):
+        process = DisplacementFieldTopologyCorrectionFilter().SetPinBorder(task.pin_border).SetOutputStore(task.output)
+    process.SetMinimumJacobian(task.min_jacobian).SetMaximumJacobian(task.max_jacobian)
+    process.SetMemory(memory).SetClient(scheduler).SetWait(wait)
+    with watch(process, "correcting" if isinstance(task, CorrectTask) else "checking"):
+        process.Execute(store)
+    return Outcome(process.GetReport())
+
+
+def _obstacle(task: CheckTask | CorrectTask) -> str:
+    if not is_store(task.field):
+        return "only a Zarr store is read that way. `sitktopo convert` makes one"
+    for each in fields(task):
+        value = getattr(task, each.name)
+        if each.name == "output":
+            is_local = has_suffix(value, ZARR)
+        elif each.name in ("min_jacobian", "max_jacobian", "statistics"):
+            is_local = not isinstance(value, Path) and value is not True
+        else:
+            is_local = each.name in LOCAL or value == each.default
+        if not is_local:
+            return f"--{each.name.replace('_', '-')} as given needs the whole field in memory"
+    return ""
