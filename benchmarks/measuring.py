@@ -37,6 +37,11 @@ def _resident(key):
     return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
+def peak_resident():
+    """In bytes, since the process began."""
+    return _resident("VmHWM")
+
+
 def measured(work, repeats=1):
     """The result, the least time in seconds, and the greatest rise of resident memory in bytes."""
     times, peaks = [], []

@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -18,6 +19,15 @@ def data():
         pytest.skip("set SITKTOPO_DATA to test on real data")
     assert folder and Path(folder).is_dir(), f"SITKTOPO_DATA is not a folder: {folder}"
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def torch():
+    """Without PyTorch these tests skip, except in CI."""
+    module = importlib.import_module("torch") if os.environ.get("CI") else pytest.importorskip("torch")
+    # The tests themselves run in parallel.
+    module.set_num_threads(1)
+    return module
 
 
 def pytest_collection_modifyitems(items):

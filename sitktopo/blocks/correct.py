@@ -57,7 +57,7 @@ def correct_store(
         if before.mirrored:
             raise InputError(MIRRORED)
         cores = [core for _, own in before.inspections for core in own]
-        records, folder = space.resume(_key(store, bounds, pins_border, runs, before.inspections))
+        records, folder = space.resume(_key(store, bounds, pins_border, budget.memory, runs, before.inspections))
         tangled = is_tangled(sum(core.failing for core in cores), before.report.judged_cells)
         repair = Repair(store.form, bounds, pins_border, tangled, space.failing, records)
         patches = repair_cores(store, repair, cores, budget, runner, stage(0.2, 0.6))

@@ -33,7 +33,7 @@ def repair_cores(
     """A core whose halo proves too narrow comes again with twice that."""
     halos, patches = dict.fromkeys(cores, HALO), Patches([], [])
     while halos:
-        jobs, done = _next_wave(repair, halos, patches), len(cores) - len(halos)
+        jobs, done = _next_wave(repair, halos, patches, budget), len(cores) - len(halos)
         attempts = runner.run(
             [Job(job, store.excerpt(job.box), _need(job, budget, cores)) for job in jobs],
             lambda share, jobs=jobs, done=done: progress((done + share * len(jobs)) / len(cores)),  # type: ignore[misc]
@@ -49,7 +49,7 @@ def repair_cores(
     return patches
 
 
-def _next_wave(repair: Repair, halos: dict[Core, int], patches: Patches) -> list[WindowJob]:
+def _next_wave(repair: Repair, halos: dict[Core, int], patches: Patches, budget: Budget) -> list[WindowJob]:
     """The longest jobs go first, so that the workers end together."""
     cores, shape = list(halos), repair.form.shape
     windows = [core.box.grown(halo, shape) for core, halo in halos.items()]
@@ -61,26 +61,31 @@ def _next_wave(repair: Repair, halos: dict[Core, int], patches: Patches) -> list
             is_barred |= window.meets(all_windows)
     jobs = []
     for number, earlier in zip(chosen, patches.meeting([windows[number] for number in chosen]), strict=True):
-        waiting = [cores[other] for other in np.flatnonzero(windows[number].meets(all_cores)) if other != number]
-        jobs.append(WindowJob(repair, cores[number], halos[cores[number]], waiting, earlier))
+        core, halo = cores[number], halos[cores[number]]
+        wider = core.box.grown(2 * halo, shape)
+        near = [cores[other] for other in np.flatnonzero(wider.meets(all_cores))]
+        waiting = [other for other in near if other != core and windows[number].meets(np.array(other.box))[0]]
+        jobs.append(WindowJob(repair, core, halo, waiting, earlier, _need_in(wider, near, budget) <= budget.memory))
     return sorted(jobs, key=lambda job: -job.core.failing)
+
+
+def _need_in(window: Box, cores: list[Core], budget: Budget) -> int:
+    def failing_inside(core: Core) -> float:
+        inside = np.minimum(core.box.stop, window.stop) - np.maximum(core.box.start, window.start)
+        return core.failing * float(inside.prod(dtype=float)) / core.box.nodes
+
+    return budget.need(window.nodes, sum(map(failing_inside, cores)))
 
 
 def _need(job: WindowJob, budget: Budget, cores: list[Core]) -> int:
     """It refuses a job that would exceed the whole budget."""
-    box = job.box
-
-    def share_inside(core: Core) -> float:
-        inside = np.minimum(core.box.stop, box.stop) - np.maximum(core.box.start, box.start)
-        return float(inside.prod(dtype=float) / core.box.nodes)
-
-    need = budget.need(box.nodes, job.core.failing + sum(core.failing * share_inside(core) for core in job.waiting))
+    need = _need_in(job.box, [job.core, *job.waiting], budget)
     if need <= budget.memory:
         return need
-    grid, neighbours = job.repair.form.grid, [job.core, *job.waiting]
-    cluster = Box.around([core.box for core in neighbours]).grown(2 * job.halo, budget.shape)
-    likely = max(budget.need(cluster.nodes, sum(core.failing for core in neighbours)), need)
     at_most = budget.need(math.prod(budget.shape), sum(core.failing for core in cores))
+    # Room for the halo to double twice more, around the larger core that a larger budget gives.
+    grid, wider = job.repair.form.grid, job.core.box.grown(4 * job.halo, budget.shape)
+    likely = min(2 * need * wider.nodes / job.box.nodes, at_most)
     middle = grid.index_of(int(np.ravel_multi_index(np.add(*job.core.box) // 2, budget.shape)))
     raise BudgetError(
         f"The cluster of folds around voxel {middle}, {coordinates(grid.points(middle))} mm, is too large for "

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from sitktopo.blocks.cores import Core
 from sitktopo.blocks.runner import Read
@@ -20,15 +19,14 @@ from sitktopo.core.workers import Workers
 from sitktopo.correction.block import BlockProblem
 from sitktopo.correction.change import moved_nodes
 from sitktopo.correction.feasibility import refuse_pinned_violations
+from sitktopo.correction.nearest import NO_ROOM
 from sitktopo.correction.rounding import survive_rounding
 from sitktopo.errors import CorrectionError, InfeasibleError
 from sitktopo.io.stores import StoredForm
 from sitktopo.jacobian.certificate import Certificate
 
-# In voxels: a node that moves this far beside a pinned seam would have drawn the seam along.
-PRESSING_MOVE = 0.1
-# Moves of this share of the halo are a tangle, which must be seen whole.
-TANGLE_MOVE = 0.25
+# In voxels: a move beside a seam that makes a wider window worth its time, and one that can't do without it.
+NOTABLE_MOVE, LONG_MOVE = 1.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -62,13 +60,17 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True)
 class WindowJob:
-    """`waiting` are the other cores nearby that are not repaired yet, and `patches` the earlier ones, in order."""
+    """`waiting` are the other cores nearby that are not repaired yet, and `patches` the earlier ones, in order.
+
+    `may_grow` says whether the budget would allow twice the halo.
+    """
 
     repair: Repair
     core: Core
     halo: int
     waiting: list[Core]
     patches: list[str]
+    may_grow: bool = False
 
     @property
     def box(self) -> Box:
@@ -99,8 +101,12 @@ class WindowJob:
                 if isinstance(error, InfeasibleError) or not field.seams.any():
                     raise
                 return {}
-            if self._feels_seams(field, problem.start, workers):
+            if _move_beside_seams(field, problem.start, workers) > (NOTABLE_MOVE if self.may_grow else LONG_MOVE):
                 return {}
+            if obstacle and obstacle.endswith(NO_ROOM) and field.seams.any():
+                if self.may_grow:
+                    return {}
+                obstacle = f"blocks within this memory {NO_ROOM}"
         return self._patch(field, problem, kept, not obstacle) | {"obstacle": obstacle or ""}
 
     def _pose(self, original: Field, workers: Workers) -> tuple[BlockProblem, NDArray[np.bool_]]:
@@ -120,7 +126,10 @@ class WindowJob:
         if self.repair.pins_border:
             pinned |= start.border()
         pins = pinned if pinned.any() else None
-        return BlockProblem(start, suspects, excused, pins, self.repair.is_tangled, self.halo, workers), kept
+        # A cluster that runs on to a seam can't be mended there, and trying would distort what is kept.
+        ignored, near = excused.copy(), self.core.box.grown(self.halo - 3, form.shape)
+        ignored[tuple(map(slice, np.subtract(near.start, box.start), np.subtract(near.stop, box.start)))] = False
+        return BlockProblem(start, suspects, excused, ignored, pins, self.repair.is_tangled, self.halo, workers), kept
 
     def _waiting_cells_and_kept_nodes(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """A node is kept if it touches a cell that doesn't wait, within the window or just beyond it."""
@@ -138,26 +147,6 @@ class WindowJob:
         dropped = waits[:-1] & waits[1:]
         dropped = dropped[:, :-1] & dropped[:, 1:]
         return waits[1:, 1:, 1:].copy(), ~(dropped[..., :-1] & dropped[..., 1:])
-
-    def _feels_seams(self, field: Field, start: Field, workers: Workers) -> bool:
-        """Whether the repair would have differed in a larger window."""
-        moved = moved_nodes(field, start, workers)
-        to_index = np.linalg.inv(np.reshape(field.steps, (3, 3)))[: field.grid.dimension]
-        lengths = np.abs(np.einsum("nc,ca->na", field.nodes[moved] - start.nodes[moved], to_index)).max(axis=1)
-        is_outer = field.layers(field.seams, 2).ravel()[moved]
-        pressing = field.in_whole(moved[is_outer & (lengths > PRESSING_MOVE)])
-        # Near a core that waits, the moves are its own, and it gets a window of its own.
-        for core in self.waiting:
-            near = core.box.grown(self.halo // 2, field.whole.layout)
-            pressing = pressing[~near.own_numbers(pressing, field.whole.layout)[1]]
-        is_far = lengths > TANGLE_MOVE * self.halo
-        if len(pressing) or not (is_far & is_outer).any():
-            return bool(len(pressing))
-        tangles = np.zeros(field.shape, bool)
-        tangles.ravel()[moved[is_far]] = True
-        labels = ndimage.label(tangles, np.ones((3, 3, 3)))[0].ravel()[moved]
-        in_core = self.core.box.own_numbers(field.in_whole(moved), field.whole.layout)[1]
-        return bool(np.isin(labels[is_far & in_core], labels[is_far & is_outer]).any())
 
     def _patch(self, field: Field, problem: BlockProblem, kept: NDArray[np.bool_], unfolds_rim: bool) -> dict[str, Any]:
         """The kept moves as the array will hold them."""
@@ -186,3 +175,12 @@ class WindowJob:
         else:
             survive_rounding(field, self.repair.bounds, round_and_judge, correct_to, unfolds_rim)
         return patch
+
+
+def _move_beside_seams(field: Field, start: Field, workers: Workers) -> float:
+    """The longest, in voxels. It shows that the repair would have differed in a wider window."""
+    moved = moved_nodes(field, start, workers)
+    outer = moved[field.layers(field.seams, 2).ravel()[moved]]
+    to_index = np.linalg.inv(np.reshape(field.steps, (3, 3)))[: field.grid.dimension]
+    moves = np.einsum("nc,ca->na", field.nodes[outer] - start.nodes[outer], to_index)
+    return float(np.abs(moves).max(initial=0))

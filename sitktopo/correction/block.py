@@ -20,12 +20,14 @@ class BlockProblem:
     """The masks have one entry a node, and a cell goes by its first node.
 
     At `start`, only cells that touch `suspects` can fail. The cells that are `excused` are mended along with the rest,
-    so that their pull is felt, but may end failing. No smoothing is wider than `reach`.
+    so that their pull is felt, but may end failing. Those among them that are `ignored` are not mended at all. No
+    smoothing is wider than `reach`.
     """
 
     start: Field
     suspects: NDArray[np.bool_]
     excused: NDArray[np.bool_]
+    ignored: NDArray[np.bool_]
     pinned: NDArray[np.bool_] | None
     is_tangled: bool
     reach: int
@@ -52,6 +54,7 @@ class _BlockCorrection(Correction):
     def __init__(self, problem: BlockProblem, field: Field, target: Field, bounds: Bounds, before: Certificate) -> None:
         super().__init__(field, target, bounds, problem.pinned, problem.workers, before, lambda _: None)
         self.problem, self.start, self.has_seams = problem, problem.start, bool(field.seams.any())
+        self.ignored = problem.ignored
         if self.has_seams:
             self.widest_smoothing = problem.reach
 

@@ -69,7 +69,8 @@ class LeastChange:
     """Moves the nodes of `field`, in place, to a certified position near `target`.
 
     With `holds_rim`, the rim's cells are constrained too. Each joins once the cell beside it has been unsettled.
-    With `trips`, the field is an inverse, and its misses count beside its change.
+    With `trips`, the field is an inverse, and its misses count beside its change. Cells whose first nodes are `ignored`
+    are never constrained.
     """
 
     def __init__(
@@ -82,8 +83,9 @@ class LeastChange:
         workers: Workers,
         holds_rim: bool,
         trips: RoundTrips | None = None,
+        ignored: NDArray[np.bool_] | None = None,
     ) -> None:
-        self._field, self._workers = field, workers
+        self._field, self._workers, self._ignored = field, workers, ignored
         self._bits = TILE_BITS[len(field.axes)]
         # Here cells are numbered in a box of their own, which has a further layer for the rim.
         rims = field.outer_faces * int(holds_rim)
@@ -109,13 +111,13 @@ class LeastChange:
     def run(self, cells: NDArray[np.intp], schedule: Schedule, on_round: Callable[[int], None]) -> None:
         """Start from these cells of the field, and go on until none is unsettled or the schedule gives up."""
         indices = np.array(np.unravel_index(cells, self._field.shape)) + self._rim[:, None]
-        unsettled = np.ravel_multi_index(tuple(indices), self._extent)
+        unsettled = self._heeded(np.ravel_multi_index(tuple(indices), self._extent))
         fewest, fewest_at = np.inf, 0
         for round_number in range(schedule.rounds):
             if not len(unsettled) or round_number - fewest_at > schedule.stall:
                 break
             self._constrain(unsettled)
-            unsettled = self._round(unsettled, round_number, schedule.at(round_number))
+            unsettled = self._heeded(self._round(unsettled, round_number, schedule.at(round_number)))
             if len(unsettled) < fewest or round_number < schedule.refining_rounds:
                 fewest, fewest_at = len(unsettled), round_number
             on_round(len(unsettled))
@@ -128,9 +130,15 @@ class LeastChange:
     def forced_cells(self) -> NDArray[np.intp]:
         """The field's cells whose springs never went slack."""
         is_forced = self._springs > Schedule.slack_spring
-        places = np.flatnonzero(is_forced[self._slots]) if is_forced.any() else np.empty(0, np.intp)
+        return self._in_field(np.flatnonzero(is_forced[self._slots]) if is_forced.any() else np.empty(0, np.intp))
+
+    def _in_field(self, places: NDArray[np.intp]) -> NDArray[np.intp]:
+        """The field's own cells at these places, or beside them."""
         indices = np.array(np.unravel_index(places, self._extent)) - self._rim[:, None]
         return np.ravel_multi_index(tuple(indices), self._field.shape, "clip")
+
+    def _heeded(self, places: NDArray[np.intp]) -> NDArray[np.intp]:
+        return places if self._ignored is None else places[~self._ignored.ravel()[self._in_field(places)]]
 
     @property
     def _springs(self) -> NDArray[np.float32]:

@@ -41,6 +41,8 @@ FOR_TANGLES = Schedule(
 FORCED_REACH = 3
 # Where springs forced more than this share of the cells, they left enough excess change to be worth pulling back.
 FORCED_SHARE = 0.02
+# How the reason ends where the rim was tried, and stayed folded.
+NO_ROOM = "leave no room"
 
 
 def correct(
@@ -89,6 +91,7 @@ class Correction:
         self.holds_rim = self.was_forced = False
         self.forced = np.empty(0, np.intp)
         self.start, self.widest_smoothing = original, max(field.shape)
+        self.ignored: NDArray[np.bool_] | None = None
         self._fit_affine_part()
 
     def _fit_affine_part(self) -> None:
@@ -109,7 +112,7 @@ class Correction:
                 return self._attempt().report
             self.holds_rim, self.field.vectors[...] = False, self.start.vectors
             self._fit_affine_part()
-            obstacle = "the bounds leave no room" if self.pinned is None else "the pinned nodes leave no room"
+            obstacle = f"the bounds {NO_ROOM}" if self.pinned is None else f"the pinned nodes {NO_ROOM}"
         report = self._attempt().report
         return with_rim(report, report.rim, obstacle)
 
@@ -213,7 +216,9 @@ class Correction:
 
     def _solve(self, target: Field, cells: NDArray[np.intp], schedule: Schedule) -> Certificate:
         steps = self.affine.steps.T.ravel().tolist()
-        solver = LeastChange(self.field, target, self.bounds, self.pinned, steps, self.workers, self.holds_rim)
+        solver = LeastChange(
+            self.field, target, self.bounds, self.pinned, steps, self.workers, self.holds_rim, ignored=self.ignored
+        )
         solver.run(cells, schedule, lambda unsettled: self.on_round(max(1 - unsettled / len(cells), 0.0) ** 2))
         self.was_forced, self.forced = solver.rigid_share > FORCED_SHARE, solver.forced_cells()
         del solver

@@ -106,6 +106,8 @@ class FieldStore:
         convention, (array, level, group) = options.convention, located(node)
         assert convention
         working_type(array.dtype)
+        if folder := zarr_nodes.local_folder(array):
+            array = zarr_nodes.open_node(folder)
         if convention is OME:
             if level is None:
                 raise InputError("It has no OME-Zarr metadata. Name the convention of the tool that wrote it.")
@@ -142,10 +144,8 @@ class FieldStore:
     @property
     def folders(self) -> list[Path]:
         """The array's, and those up to its OME-Zarr group, if it is on this disk."""
-        if not (is_node(self.array) and isinstance(self.array.store, zarr_nodes.library().storage.LocalStore)):
-            return []
-        own = (self.array.store.root / self.array.path).absolute()
-        return [own, *own.parents[: len(PurePosixPath(self.member).parts)]]
+        own = zarr_nodes.local_folder(self.array)
+        return [own, *own.parents[: len(PurePosixPath(self.member).parts)]] if own else []
 
     @property
     def member(self) -> str:

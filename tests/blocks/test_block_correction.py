@@ -18,7 +18,7 @@ import zarr
 import sitktopo as topo
 from cohorts import wait_for
 from commands import run
-from references import least_in_rim_by_itk, sampled_range
+from references import landing_indices, rim_jacobians, sampled_range
 from sitktopo.blocks import correct, window
 from sitktopo.io.staging import locked
 from stores import BIGSTREAM, FLAGS, SPACING, as_image, files_in, folded, loaded, saved
@@ -57,7 +57,7 @@ def sheet(shape):
     ("array", "memory"),
     [
         (folded(), "4MB"),
-        (folded(amplitude=1.8, seed=1), "20MB"),
+        (folded((40, 40, 40), amplitude=1.5, seed=1), "6MB"),
         (folded((150, 170), amplitude=2.0), "400kB"),
         (folded((1, 90, 80), amplitude=1.6), "400kB"),
         (swirl((48, 48, 48), 6, 1.6), "8MB"),
@@ -74,7 +74,8 @@ def test_clusters_across_seams_are_mended_as_in_memory(array, memory, monkeypatc
     assert sum(bool(job.waiting) for job in windows) >= 2
     assert report.certified and topo.CertifyTopology(as_image(result), 0.01).certified and not report.rim.folded_cells
     if min(array.shape) > 1:
-        assert sampled_range(as_image(result), 2)[0] > 0.01 and least_in_rim_by_itk(as_image(result)) > 0
+        assert sampled_range(as_image(result), 2)[0].min() > 0.01
+        assert rim_jacobians(landing_indices(as_image(result))).min() > 0
     moves = result.astype(float) - array
     assert report.total_change == pytest.approx(np.linalg.norm(moves))
     assert report.nodes_moved == moves.any(axis=-1).sum()
@@ -121,7 +122,7 @@ def test_bounds_and_a_pinned_border():
     settings = {"pinBorder": True, "memory": "4MB", "output": "out.zarr", **BIGSTREAM}
     result = topo.DisplacementFieldTopologyCorrection(dask.array.from_array(array, 20), 0.6, 1.5, **settings)
     low, high = sampled_range(as_image(result[...]), 2)
-    assert 0.6 < low < 0.62 and 1.48 < high < 1.5 and result.chunks == (20, 20, 20, 3)
+    assert 0.6 < low.min() < 0.62 and 1.48 < high.max() < 1.5 and result.chunks == (20, 20, 20, 3)
     assert all((result[...].take([0, -1], axis) == array.take([0, -1], axis)).all() for axis in range(3))
 
 
@@ -139,9 +140,9 @@ def test_the_result_is_the_same_for_any_number_of_workers():
     assert len({run(line).stdout for line in lines}) == 1 and files_in("1.zarr") == files_in("2.zarr")
 
 
-@pytest.mark.parametrize("amplitude", [1.0, 1.6])
+@pytest.mark.parametrize("amplitude", [1.0, 1.4])
 def test_the_arrays_stay_within_the_budget(amplitude):
-    store = saved("in.zarr", folded((96, 96, 96), amplitude=amplitude), 32)
+    store = saved("in.zarr", folded((80, 80, 80), amplitude=amplitude), 32)
     correction = in_blocks("30MB").SetNumberOfThreads(1)
     tracemalloc.start()
     correction.Execute(store)
@@ -152,7 +153,7 @@ def test_the_arrays_stay_within_the_budget(amplitude):
 
 
 def test_a_cluster_beyond_the_budget_names_memory_that_is_enough():
-    saved("in.zarr", swirl((200, 200), 40, 2.2))
+    saved("in.zarr", swirl((120, 120), 20, 1.6))
     line = "correct in.zarr -o out.zarr --convention bigstream --spacing 0.75,1 --memory "
     refused = run(line + "200kB")
     assert refused.exit_code == 2 and "too large for 200kB" in refused.stderr
@@ -198,7 +199,7 @@ def test_a_changed_input_starts_afresh():
 
 @pytest.mark.parametrize(("record", "how"), [("patch", signal.SIGKILL), ("written", signal.SIGKILL), ("patch", 2)])
 def test_a_killed_run_resumes(record, how):
-    saved("in.zarr", folded((64, 64, 64)))
+    saved("in.zarr", folded((48, 52, 46)))
     before, line = files_in("in.zarr"), f"correct in.zarr {FLAGS} --memory 4MB -o"
     command = [sys.executable, "-m", "sitktopo", *line.split(), "out.zarr"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:

@@ -59,3 +59,13 @@ def test_lesion_example(data):
     scans = [data / f"brain_slices/OASIS-TRT-20-{subject}_slice118.nii.gz" for subject in (1, 2)]
     assert float(example("find_lesion.py", *scans, "lesion.png").split()[-1]) > 0.6
     assert sitk.ReadImage("lesion.png").GetWidth() > 1000
+
+
+def test_zarr_example():
+    assert re.findall(r"verdict +(\w+)", example("repair_zarr.py")) == ["violated", "certified"]
+
+
+def test_training_example(torch, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    free, corrected, penalised, both = map(int, re.findall(r"(\d+) folded", example("train_without_folds.py")))
+    assert 10 * penalised < free and corrected == both == 0

@@ -43,6 +43,12 @@ def open_node(path: Path) -> Any:
     return library().open(library().storage.LocalStore(path.absolute(), read_only=True), mode="r")
 
 
+def local_folder(node: Any) -> Path | None:
+    """None unless it is Zarr's, and on this disk."""
+    is_local = is_node(node) and isinstance(node.store, library().storage.LocalStore)
+    return node.store.root.absolute() / node.path if is_local else None
+
+
 def arrays_in(node: Any) -> dict[str, Any]:
     """At any depth, by their paths."""
     if hasattr(node, "shape"):
@@ -57,8 +63,7 @@ def holds_one_real_array(path: Path) -> bool:
 def enclosing_groups(array: Any) -> Iterator[tuple[Any, str]]:
     """From the nearest outward, each with the array's path in it."""
     zarr = library()
-    if isinstance(array.store, zarr.storage.LocalStore):
-        own = array.store.root.absolute() / array.path
+    if own := local_folder(array):
         for folder in own.parents:
             if not any((folder / name).is_file() for name in ("zarr.json", ".zgroup")):
                 return
