@@ -1,5 +1,6 @@
 """Zarr stores in blocks, against the same repair in memory. It needs Linux, and 9 GB in the temporary folder."""
 
+import math
 import multiprocessing
 import os
 import resource
@@ -28,14 +29,19 @@ def eight_fields(data):
     """In bigstream's layout: seven of demons' fields and one of loose greedy's, two along each axis."""
     pair = datasets.brain_pair(data, 1)
     usual, loose = (
-        sitk.GetArrayFromImage(peers.cached(name, 1, pair))[..., ::-1].astype(np.float32)
-        for name in ("demons", "loose_greedy")
+        faded(sitk.GetArrayFromImage(peers.cached(name, 1, pair))[..., ::-1]) for name in ("demons", "loose_greedy")
     )
     # From physical axes to the grid's own.
     axes = np.reshape(pair.fixed.GetDirection(), (3, 3))[::-1, ::-1].astype(np.float32)
     array = np.tile(usual @ axes, (2, 2, 2, 1))
     array[tuple(map(slice, loose.shape))] = loose @ axes
     return array
+
+
+def faded(field):
+    """Toward its faces, so that copies join without a tear."""
+    lines = [(np.minimum(np.arange(n), np.arange(n)[::-1]) / 16).clip(max=1) for n in field.shape[:3]]
+    return (field * math.prod(np.ix_(*lines))[..., None]).astype(np.float32)
 
 
 def save(path, array, copies=(1, 1, 1)):

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.core.cluster import completed
+from sitktopo.core.machine import release_freed_memory
 from sitktopo.core.workers import Workers
 from sitktopo.errors import AbortedError, TopologyError
 from sitktopo.io.containers.zarr_nodes import is_dask_array
@@ -97,7 +98,9 @@ def attend(
     """What a worker runs."""
     with _gate.admitting(need, memory), Workers(threads, checkpoint) as workers:
         checkpoint()
-        return work(partial(_values_of, excerpt), workers)
+        result = work(partial(_values_of, excerpt), workers)
+        release_freed_memory()
+    return result
 
 
 def _values_of(excerpt: Any) -> NDArray[Any]:

@@ -1,7 +1,9 @@
 """The cores and the memory that this process may use, within its container's or its cluster job's limits."""
 
+import ctypes
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -41,6 +43,13 @@ def require_memory(size: float, work: str) -> None:
             f"{work} needs {min(size, 1e99) / 1e9:.3g} GB of memory, and this process can have {usable / 1e9:.3g} GB. "
             "If the size is right, crop the input or use a larger machine."
         )
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed, which over many blocks adds up to more than any of them needs."""
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _settings(controller: str, *names: str) -> list[list[int]]:

@@ -135,7 +135,9 @@ class LeastChange:
     def _in_field(self, places: NDArray[np.intp]) -> NDArray[np.intp]:
         """The field's own cells at these places, or beside them."""
         indices = np.array(np.unravel_index(places, self._extent)) - self._rim[:, None]
-        return np.ravel_multi_index(tuple(indices), self._field.shape, "clip")
+        return np.ravel_multi_index(
+            tuple(indices.clip(0, np.array(self._field.cell_shape)[:, None] - 1)), self._field.shape
+        )
 
     def _heeded(self, places: NDArray[np.intp]) -> NDArray[np.intp]:
         return places if self._ignored is None else places[~self._ignored.ravel()[self._in_field(places)]]
