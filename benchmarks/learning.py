@@ -18,10 +18,11 @@ from sitktopo.torch import certify, correct, fold_penalty
 SHAPE = (144, 176)
 TRAINED_ON, KEPT_OUT = range(6), range(6, 10)
 SHARED_STEPS, OWN_STEPS = 1500, 400
-SMOOTHNESS = 0.1
+# Both penalties get each of these least Jacobians and weights.
+SETTINGS = ((0, 10), (0, 100), (0, 1000), (0.25, 10), (0.25, 50))
 
 
-def central_penalty(flow, margin=0.0):
+def central_penalty(flow, minimum_jacobian=0.0):
     """The mean of the negative part of J, as in Mok and Chung's SYMNet."""
     count = flow.shape[1]
     inner = [slice(1, -1)] * count
@@ -34,11 +35,11 @@ def central_penalty(flow, margin=0.0):
     else:
         a, b, c = columns
         jacobian = sum(a[i - 2] * (b[i - 1] * c[i] - b[i] * c[i - 1]) for i in range(3))
-    return (margin - jacobian).relu().mean()
+    return (minimum_jacobian - jacobian).relu().mean()
 
 
 class Network(nn.Module):
-    """A U-Net in VoxelMorph's manner, whose last layer sees the scans at full size."""
+    """A U-Net as VoxelMorph has, with nearest-neighbour upsampling, whose last layers see the scans at full size."""
 
     def __init__(self, width=24):
         super().__init__()
@@ -55,7 +56,7 @@ class Network(nn.Module):
             levels.append(functional.leaky_relu(layer(levels[-1]), 0.2))
         features = levels.pop()
         for layer in (*self.up, self.fine):
-            larger = functional.interpolate(features, scale_factor=2, mode="bilinear")
+            larger = functional.interpolate(features, scale_factor=2)
             features = functional.leaky_relu(layer(torch.cat([larger, levels.pop()], 1)), 0.2)
         return 4 * self.flow(features)
 
@@ -92,7 +93,7 @@ def slices(data):
     return torch.cat(scans), torch.cat(labels)
 
 
-def train(network, scans, steps, penalty, seed):
+def train(network, scans, steps, smoothness, penalty, seed):
     """Six subjects are few, so each scan is flipped and bent at random."""
     torch.manual_seed(seed)
     optimizer = torch.optim.Adam(network.parameters())
@@ -103,7 +104,7 @@ def train(network, scans, steps, penalty, seed):
         pairs = pairs.flip([axis for axis in (2, 3) if torch.rand(()) < 0.5])
         flow = network(pairs)
         roughness = sum(flow.diff(dim=axis).square().mean() for axis in (2, 3))
-        loss = SMOOTHNESS * roughness - local_correlation(pairs[:, :1], warped(pairs[:, 1:], flow)) + penalty(flow)
+        loss = smoothness * roughness - local_correlation(pairs[:, :1], warped(pairs[:, 1:], flow)) + penalty(flow)
         optimizer.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -122,27 +123,30 @@ def dice(fixed, moving, flow):
     return f"{np.mean(scores):.4f}"
 
 
-def training(data):
+def training(data, smoothness=0.1):
     scans, labels = slices(data)
     fixed, moving = map(list, zip(*itertools.permutations(KEPT_OUT, 2), strict=True))
     score = partial(dice, labels[fixed], labels[moving])
     torch.manual_seed(0)
-    start = train(Network(), scans[TRAINED_ON], SHARED_STEPS, lambda flow: 0, seed=1)
-    ways = [
-        ("none", 0, lambda flow: 0),
-        *(("central differences", weight, central_penalty) for weight in (10, 100, 1000)),
-        ("central differences, J > 0.1", 10, partial(central_penalty, margin=0.1)),
-        *(("`fold_penalty`", weight, fold_penalty) for weight in (10, 100)),
-        ("`fold_penalty`, J > 0.1", 10, partial(fold_penalty, minimum_jacobian=0.1)),
-    ]
+    start = train(Network(), scans[TRAINED_ON], SHARED_STEPS, smoothness, lambda flow: 0, seed=1)
+    ways = [("none", "", 0, lambda flow: 0)]
+    for name, penalty in (("central differences", central_penalty), ("`fold_penalty`", fold_penalty)):
+        ways += [(name, least, weight, partial(penalty, minimum_jacobian=least)) for least, weight in SETTINGS]
     print(f"Unregistered Dice: {score(torch.zeros(len(fixed), 2, *SHAPE))}\n")
-    header("penalty", "weight", "Dice", "folded cells a pair", "Dice after `correct`")
-    for name, weight, penalty in ways:
-        network = train(copy.deepcopy(start), scans[TRAINED_ON], OWN_STEPS, lambda f, w=weight, p=penalty: w * p(f), 2)
+    header("penalty", "least J", "weight", "Dice", "folded cells a pair", "Dice after `correct`")
+    for name, least, weight, penalty in ways:
+        network = train(
+            copy.deepcopy(start), scans[TRAINED_ON], OWN_STEPS, smoothness, lambda f, w=weight, p=penalty: w * p(f), 2
+        )
         with torch.no_grad(), muted():
             flow = network(torch.cat([scans[fixed], scans[moving]], 1))
             folded = np.mean([report.violating_cells for report in certify(flow)])
-            row(name, weight or "", score(flow), f"{folded:.1f}", score(correct(flow)))
+            row(name, least, weight or "", score(flow), f"{folded:.1f}", score(correct(flow)))
+
+
+def rough_training(data):
+    """With so little smoothing, the penalty is all that keeps the flow in order."""
+    training(data, smoothness=0.005)
 
 
 def cost(data):
@@ -166,4 +170,4 @@ def cost(data):
 
 if __name__ == "__main__":
     torch.set_num_threads(THREADS)
-    run_part(__doc__, training, cost)
+    run_part(__doc__, training, rough_training, cost)

@@ -41,7 +41,7 @@ def register(pair, **options):
     return topo.Register(pair.fixed, pair.moving, **options).field
 
 
-def brains(data):
+def brains(data, skipped=()):
     results = defaultdict(list)
     header("pair", "method", *COLUMNS)
     for subject in datasets.BRAIN_PAIRS:
@@ -58,12 +58,19 @@ def brains(data):
             ("Register, pre-aligned", pair, partial(register, pair, affine=False)),
             ("Register, raw", raw, partial(register, raw)),
         ):
+            if name in skipped:
+                continue
             results[name].append(figures(on, work))
             row(subject, name, *cells(*results[name][-1]))
     print()
     header("method", *COLUMNS, "Dice by pair")
     for name, rows in results.items():
         row(name, *cells(*_summary(rows)), " ".join(f"{dice:.3f}" for dice, *_ in rows))
+
+
+def our_brains(data):
+    """With only the best peer, for the ratio of the times."""
+    brains(data, ("diffeomorphic demons, sigma 1.0", "diffeomorphic demons, sigma 0.7", "greedy", "loose greedy"))
 
 
 def _summary(rows):
@@ -73,7 +80,7 @@ def _summary(rows):
     return summary
 
 
-def suite(data):
+def suite(data, with_peers=True):
     header("task", "unit", "unaligned", "method", "score", "SDlogJ", "folded cells", "seconds", "peak MB", "by case")
     for task, unit in tasks.UNITS.items():
         cases = list(task(data))
@@ -83,11 +90,16 @@ def suite(data):
             "Register": lambda *scans: topo.Register(*scans).transform,
             "greedy": partial(peers.greedy_from_raw, two_contrasts=task in tasks.TWO_CONTRASTS),
         }
-        for name, method in (methods | ({"ConvexAdam": peers.convex_adam} if count == 3 else {})).items():
+        methods |= {"ConvexAdam": peers.convex_adam} if count == 3 else {}
+        for name, method in list(methods.items())[: None if with_peers else 1]:
             table = np.array([_scored(case, method) for case in cases])
             score, spread, folded, seconds, peak = table.mean(axis=0)
             means = f"{score:.3f}", f"{spread:.3f}", f"{folded:,.0f}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"
             row(task.__name__, unit, f"{before:.3f}", name, *means, " ".join(f"{each:.3g}" for each in table[:, 0]))
+
+
+def our_suite(data):
+    suite(data, with_peers=False)
 
 
 def _scored(case, method):
@@ -123,4 +135,4 @@ def others(data):
 
 
 if __name__ == "__main__":
-    run_part(__doc__, brains, suite, coarse_brains, others)
+    run_part(__doc__, brains, our_brains, suite, our_suite, coarse_brains, others)

@@ -10,6 +10,8 @@ default_role = "code"
 myst_heading_anchors = 3
 autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
+# So that the manual builds without PyTorch.
+autodoc_mock_imports = ["torch"]
 napoleon_use_ivar = True
 
 

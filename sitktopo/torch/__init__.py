@@ -3,12 +3,12 @@
 A flow is a tensor N,C,X,Y[,Z] in voxels, whose component i lies along its spatial axis i, as in VoxelMorph and MONAI.
 """
 
-import importlib.util
-
-if importlib.util.find_spec("torch") is None:
-    raise ModuleNotFoundError("sitktopo.torch needs PyTorch. Install sitktopo with its `torch` extra.", name="torch")
-
-from sitktopo.torch.flows import certify, correct
-from sitktopo.torch.penalty import FoldPenalty, fold_penalty
+try:
+    from sitktopo.torch.flows import certify, correct
+    from sitktopo.torch.penalty import FoldPenalty, fold_penalty
+except ModuleNotFoundError as error:
+    if error.name == "torch":
+        error.msg = "sitktopo.torch needs PyTorch. Install sitktopo with its `torch` extra."
+    raise
 
 __all__ = ["FoldPenalty", "certify", "correct", "fold_penalty"]

@@ -78,7 +78,7 @@ def run_page(page, names=None):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page) and not re.match("cohorts|slicer|tutorials", page)]
+    "page", [page for page in PAGES if snippets(page) and not re.match("cohorts|slicer|torch|tutorials", page)]
 )
 def test_snippets_run(page):
     run_page(page)
@@ -104,6 +104,11 @@ def test_cohort_snippets_run(monkeypatch):
         monkeypatch.setenv("SCHEDULER_ADDRESS", cluster.scheduler_address)
         assert run_page("cohorts.md")["report"].certified
     assert corrected_files("on_slurm") == corrected_files("on_dask") and len(corrected_files("results")) == 2
+
+
+@pytest.mark.filterwarnings("ignore:In the half voxel")
+def test_torch_snippets_run(torch):
+    assert run_page("torch.md")["flow"].grad.any()
 
 
 def test_slicer_snippets_run(monkeypatch, capsys):
