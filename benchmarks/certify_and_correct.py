@@ -65,7 +65,7 @@ def main():
     correct("demons", demons, pair)
     correct("loose greedy", peers.cached("loose_greedy", subject, pair), pair)
     loose, seconds, _ = measured(lambda: peers.loose_demons(pair.fixed, pair.moving))
-    correct("loose demons", loose, pair, 1, seconds)
+    correct("loose demons", loose, pair, registration_seconds=seconds)
     tangle(greedy)
     certify("greedy, ten times the voxels", repeated(greedy, 10))
     correct("demons, ten times the voxels", repeated(demons, 10), repeats=1)

@@ -18,6 +18,7 @@ from sitktopo.torch import certify, correct, fold_penalty
 SHAPE = (144, 176)
 TRAINED_ON, KEPT_OUT = range(6), range(6, 10)
 SHARED_STEPS, OWN_STEPS = 1500, 400
+SMOOTHNESS = 0.1
 # Both penalties get each of these least Jacobians and weights.
 SETTINGS = ((0, 10), (0, 100), (0, 1000), (0.25, 10), (0.25, 50))
 
@@ -93,7 +94,7 @@ def slices(data):
     return torch.cat(scans), torch.cat(labels)
 
 
-def train(network, scans, steps, smoothness, penalty, seed):
+def train(network, scans, steps, penalty, seed):
     """Six subjects are few, so each scan is flipped and bent at random."""
     torch.manual_seed(seed)
     optimizer = torch.optim.Adam(network.parameters())
@@ -104,7 +105,7 @@ def train(network, scans, steps, smoothness, penalty, seed):
         pairs = pairs.flip([axis for axis in (2, 3) if torch.rand(()) < 0.5])
         flow = network(pairs)
         roughness = sum(flow.diff(dim=axis).square().mean() for axis in (2, 3))
-        loss = smoothness * roughness - local_correlation(pairs[:, :1], warped(pairs[:, 1:], flow)) + penalty(flow)
+        loss = SMOOTHNESS * roughness - local_correlation(pairs[:, :1], warped(pairs[:, 1:], flow)) + penalty(flow)
         optimizer.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -123,30 +124,23 @@ def dice(fixed, moving, flow):
     return f"{np.mean(scores):.4f}"
 
 
-def training(data, smoothness=0.1):
+def training(data):
     scans, labels = slices(data)
     fixed, moving = map(list, zip(*itertools.permutations(KEPT_OUT, 2), strict=True))
     score = partial(dice, labels[fixed], labels[moving])
     torch.manual_seed(0)
-    start = train(Network(), scans[TRAINED_ON], SHARED_STEPS, smoothness, lambda flow: 0, seed=1)
+    start = train(Network(), scans[TRAINED_ON], SHARED_STEPS, lambda flow: 0, seed=1)
     ways = [("none", "", 0, lambda flow: 0)]
     for name, penalty in (("central differences", central_penalty), ("`fold_penalty`", fold_penalty)):
         ways += [(name, least, weight, partial(penalty, minimum_jacobian=least)) for least, weight in SETTINGS]
     print(f"Unregistered Dice: {score(torch.zeros(len(fixed), 2, *SHAPE))}\n")
     header("penalty", "least J", "weight", "Dice", "folded cells a pair", "Dice after `correct`")
     for name, least, weight, penalty in ways:
-        network = train(
-            copy.deepcopy(start), scans[TRAINED_ON], OWN_STEPS, smoothness, lambda f, w=weight, p=penalty: w * p(f), 2
-        )
+        network = train(copy.deepcopy(start), scans[TRAINED_ON], OWN_STEPS, lambda f, w=weight, p=penalty: w * p(f), 2)
         with torch.no_grad(), muted():
             flow = network(torch.cat([scans[fixed], scans[moving]], 1))
             folded = np.mean([report.violating_cells for report in certify(flow)])
             row(name, least, weight or "", score(flow), f"{folded:.1f}", score(correct(flow)))
-
-
-def rough_training(data):
-    """With so little smoothing, the penalty is all that keeps the flow in order."""
-    training(data, smoothness=0.005)
 
 
 def cost(data):
@@ -170,4 +164,4 @@ def cost(data):
 
 if __name__ == "__main__":
     torch.set_num_threads(THREADS)
-    run_part(__doc__, training, rough_training, cost)
+    run_part(__doc__, training, cost)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.core.box import Box
-from sitktopo.core.machine import usable_memory
+from sitktopo.core.machine import require_memory, usable_memory
 from sitktopo.errors import InputError
 from sitktopo.io.stores import FieldStore
 
@@ -21,7 +21,7 @@ USUAL_MEMORY = 2 * 10**9
 MOST_NODES = 8_000_000
 # A block is never planned with fewer cells along an axis.
 LEAST_SIDE = 8
-BYTES_A_FAILING_CELL = 500
+BYTES_A_FAILING_CELL, BYTES_A_JOB = 500, 4000
 
 
 class BudgetError(InputError):
@@ -61,7 +61,14 @@ class Budget:
         # A power of two, so that a rerun on a small machine gets the same blocks.
         memory = memory or min(USUAL_MEMORY, 1 << (usable_memory() // 2).bit_length() >> 1)
         form = store.form
-        return cls(memory, form.shape, form.in_nodes(store.chunks), store.chunk_bytes, form.vector_bytes)
+        budget, nodes = (
+            cls(memory, form.shape, form.in_nodes(store.chunks), store.chunk_bytes, form.vector_bytes),
+            math.prod(form.shape),
+        )
+        # A header can claim any size, since absent chunks take no room.
+        count = max(nodes / MOST_NODES, 2 * budget.need(nodes) / memory)
+        require_memory(count * BYTES_A_JOB, f"Listing the blocks of a field of size {form.grid.size}")
+        return budget
 
     def need(self, nodes: int, failing: float = 0) -> int:
         """The more of what reading takes, and what the corrector takes at worst."""

@@ -29,7 +29,7 @@ UNFINISHED = ".partial"
 
 @dataclass(frozen=True)
 class Shelf:
-    """A folder of records, each of which holds some arrays, and is whole or absent."""
+    """A folder of records, each of some arrays. None waits for the disk, since its checksum shows any damage."""
 
     folder: Path
 
@@ -106,7 +106,7 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
         try:
             with writing(folder):
                 mark = json.dumps({"format_version": FORMAT_VERSION}).encode()
-                _write_whole(folder / STATE, lambda stream: stream.write(mark))
+                _write_whole(folder / STATE, lambda stream: stream.write(mark), is_durable=True)
                 space.failing.folder.mkdir(exist_ok=True)
             yield space
         except BaseException as error:
@@ -127,11 +127,12 @@ def _require_ours(folder: Path) -> None:
         raise InputError(f"{folder} is from a later sitktopo. Upgrade, or remove it to start afresh.")
 
 
-def _write_whole(path: Path, write: Any) -> None:
+def _write_whole(path: Path, write: Any, is_durable: bool = False) -> None:
     """The worker of a run that was killed may still be writing the same record."""
     draft = path.with_name(f".{path.name}-{secrets.token_hex(6)}")
     with draft.open("wb") as stream:
         write(stream)
-        stream.flush()
-        os.fsync(stream.fileno())
+        if is_durable:
+            stream.flush()
+            os.fsync(stream.fileno())
     os.replace(draft, path)

@@ -7,7 +7,7 @@ import click
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.cli.common import FILE, convention_option, finish, run_options, running, then_option
+from sitktopo.cli.common import FILE, convention_option, finish, run_options, running, spacing_option, then_option
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError, warn
@@ -52,6 +52,7 @@ def _move_shape(outputs: Outputs, source: Path, output: Path, transform: sitk.Tr
 @click.option("--fill", type=float, default=0.0, help="The value beyond INPUT, such as -1000 for CT.  [default: 0]")
 @then_option
 @convention_option
+@spacing_option
 @click.option("--moving", type=FILE, help="The moving image, which FSL's files need.  [default: INPUT]")
 @run_options
 def apply(
@@ -64,6 +65,7 @@ def apply(
     fill: float,
     then: tuple[Path, ...],
     convention: str | None,
+    spacing: str | None,
     moving: Path | None,
 ) -> None:
     """Warp an image, a series, a label map, points or a surface with TRANSFORM, which may be any tool's.
@@ -77,9 +79,9 @@ def apply(
         outputs.reserve(output, suffixes or IMAGE_SUFFIXES)
         tool = convention_of(transform, convention_named("The convention", convention))
         needs_moving = tool and tool.depends_on_moving and not suffixes
-        options = file_options(convention, reference, moving or (source if needs_moving else None), transform)
+        options = file_options(convention, reference, moving or (source if needs_moving else None), transform, spacing)
         stored = read_chain([transform, *then], options)
-        if stored.is_bare and reference is None:
+        if stored.is_bare and not (reference or spacing):
             raise InputError(f"{transform} has no place in physical space. Name the fixed image with --reference.")
         if stored.sampled_from and suffixes:
             raise InputError(

@@ -13,6 +13,7 @@ from sitktopo.cli.common import (
     print_report,
     run_options,
     running,
+    spacing_option,
     then_option,
 )
 from sitktopo.filters.inversion import FieldInversionFilter
@@ -29,6 +30,7 @@ from sitktopo.toolkits.simple_itk import SimpleItk
 @click.option("--reference", type=FILE, help="The inverse's grid: the moving image.  [default: FIELD's]")
 @then_option
 @convention_option
+@spacing_option
 @click.option("--fixed", type=FILE, help="The fixed image, where a file needs its grid.")
 @interpolator_option
 @run_options
@@ -38,13 +40,14 @@ def invert(
     then: tuple[Path, ...],
     reference: Path | None,
     convention: str | None,
+    spacing: str | None,
     fixed: Path | None,
     interpolator: str,
 ) -> None:
     """Write the certified inverse of FIELD, or of any other transform, in FIELD's own convention."""
     with outputs_beside([field, *then, reference, fixed]) as outputs:
         outputs.reserve(output, ALL_SUFFIXES)
-        options = file_options(convention, fixed, reference, field)
+        options = file_options(convention, fixed, reference, field, spacing)
         stored = read_chain([field, *then], options)
         content, options = stored.content, stored.completed(options)
         if isinstance(content, sitk.Image):

@@ -106,6 +106,7 @@ class FieldStore:
         convention, (array, level, group) = options.convention, located(node)
         assert convention
         working_type(array.dtype)
+        zarr_nodes.refuse_pickles(array)
         if folder := zarr_nodes.local_folder(array):
             array = zarr_nodes.open_node(folder)
         if convention is OME:

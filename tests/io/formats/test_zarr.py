@@ -173,3 +173,22 @@ def test_the_extra_is_named(monkeypatch):
     saved("in.zarr", folded((6, 6, 6)))
     monkeypatch.setitem(sys.modules, "zarr", None)
     assert "`zarr` or `all` extra" in run(f"check in.zarr {FLAGS}").stderr
+
+
+def test_pickles_and_boundless_claims_are_refused():
+    zarr.create_array("vast.zarr", shape=(10**6, 10**6, 10**6, 3), chunks=(8, 8, 8, 3), dtype="f4")
+    assert "Listing the blocks" in run(f"check vast.zarr {FLAGS}").stderr
+    assert "Reading the whole field" in run(f"convert vast.zarr -o out.mha {FLAGS}").stderr
+    zarr.create_array("in.zarr", shape=(4, 4, 4, 3), dtype="f4", zarr_format=2, compressors={"id": "pickle"})
+    assert "pickled" in run(f"check in.zarr {FLAGS}").stderr
+
+
+def test_every_command_that_reads_a_bare_array_takes_its_spacing():
+    saved("in.zarr", array := folded((9, 10, 11), amplitude=0.2))
+    sitk.WriteImage(as_image(array), "in.mha")
+    Path("points.csv").write_text("x,y,z\n4,3,8\n")
+    for name, flags in (("zarr", FLAGS), ("mha", "")):
+        assert run(f"invert in.{name} -o inverse_{name}.mha {flags}").exit_code == 0
+        assert run(f"apply in.{name} points.csv -o {name}.csv {flags}").exit_code == 0
+    assert Path("zarr.csv").read_text() == Path("mha.csv").read_text()
+    assert Path("inverse_zarr.mha").read_bytes() == Path("inverse_mha.mha").read_bytes()
