@@ -108,7 +108,8 @@ class FieldStore:
         working_type(array.dtype)
         zarr_nodes.refuse_pickles(array)
         if folder := zarr_nodes.local_folder(array):
-            array = zarr_nodes.open_node(folder)
+            with explained(folder):
+                array = zarr_nodes.open_node(folder)
         if convention is OME:
             if level is None:
                 raise InputError("It has no OME-Zarr metadata. Name the convention of the tool that wrote it.")
@@ -121,8 +122,8 @@ class FieldStore:
             layout, grid = placed(array.shape, convention, options.reference, options.moving, options.spacing)
             encoding, caveats = convention.encoding(grid, options.moving), [convention.caveat(grid, options.moving)]
         form = StoredForm(layout, grid, encoding, array.dtype)
-        # It refuses a grid that has no cells, or is degenerate.
-        Field(np.broadcast_to(np.float32(0), (*form.shape, grid.dimension)), grid)
+        if len(grid.long_axes) < 2 or not all(grid.size):
+            raise InputError(f"A field of size {grid.size} has no cells.")
         for caveat in filter(None, caveats):
             warn(caveat)
         others = [] if level is None or group is None else [n for n in arrays_in(group) if n != level.path]

@@ -48,7 +48,7 @@ def correction(field):
     slots, before = sparse(box.prod(), np.intc), (depth - PLANES) * box[1] * box[2]
     cells = np.ravel_multi_index(np.array(np.nonzero(certificate(field)[1])) + 1, box) + before
     slots[cells] = 1, 2, 3, 4
-    arguments = field, field_of(depth), Bounds.uniform(0.01), None, slots, field.steps, 5, True
+    arguments = field, field_of(depth), Bounds.uniform(0.01), None, slots, field.steps, 5, [[1] * 3] * 2
     constraints = np.zeros((5, kernels.least_change.CONSTRAINT_FLOATS), np.float32)
     left = kernels.least_change.TileSolver(*arguments).relax(
         cells, [0, 0, depth - PLANES + 1], [20, 20, depth + 1], constraints, asdict(Schedule())

@@ -18,7 +18,10 @@ from references import as_transform, sampled_range
 from sitktopo.io.formats.array_based import ArrayFormat
 from sitktopo.io.registry import FORMATS
 
-CONVENTIONS = [named.name for each in FORMATS if isinstance(each, ArrayFormat) for named in each.conventions]
+# Those that NIfTI can hold. test_zarr.py has the others.
+CONVENTIONS = [
+    named.name for each in FORMATS if isinstance(each, ArrayFormat) for named in each.conventions if not named.z_first
+]
 RAS = np.array([-1, -1, 1])
 FOLDED = np.ascontiguousarray(array_of(pushed_node()).transpose(2, 1, 0, 3), np.float32)
 
