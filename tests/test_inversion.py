@@ -77,21 +77,22 @@ def test_every_point_is_solved_where_cells_are_crushed(size, seed):
 
 
 @pytest.mark.parametrize("size", [(70, 60), (26, 24, 22)])
-@pytest.mark.parametrize("seed", range(2))
-def test_a_corrected_inverse_misses_less_than_the_nearest_one(size, seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    moves = smooth_moves(size, 2.5, rng, width=2) * np.prod(np.cos(centred(size) / size * np.pi), axis=-1)[..., None]
-    field = topo.DisplacementFieldTopologyCorrection(image_of(moves))
-    points = nodes_of(field)
+def test_a_corrected_inverse_misses_less_than_the_nearest_one(size, monkeypatch):
+    """The nearest one's luck on a single field varies with the vector path, so the gain is that of the worst field."""
+    fade = np.prod(np.cos(centred(size) / size * np.pi), axis=-1)[..., None]
+    moves = [smooth_moves(size, 2.5, np.random.default_rng(seed), width=2) * fade for seed in range(2)]
+    fields = [topo.DisplacementFieldTopologyCorrection(image_of(each)) for each in moves]
+    points = nodes_of(fields[0])
 
-    def largest_misses():
+    def largest_misses(field):
         maps = as_transform(field), as_transform(topo.InvertField(field))
         trips = (through(sitk.CompositeTransform(list(order)), points) - points for order in (maps, maps[::-1]))
-        return np.array([np.linalg.norm(trip, axis=1).max() for trip in trips])
+        return [np.linalg.norm(trip, axis=1).max() for trip in trips]
 
-    ours = largest_misses()
+    ours = np.array([largest_misses(field) for field in fields])
     monkeypatch.setattr(ExtrapolatedField, "shorten_round_trips", lambda *_: None)
-    assert (ours < 0.95 * largest_misses()).all()
+    nearest = np.array([largest_misses(field) for field in fields])
+    assert (ours < nearest).all() and (ours.max(axis=0) < 0.9 * nearest.max(axis=0)).all()
 
 
 @pytest.mark.parametrize("size", [(14, 12), (10, 9, 8)])

@@ -75,8 +75,9 @@ class PointConstraints:
         places = self.spline.corners(patches) + within.clip(1e-9, 1 - 1e-9)
         self.patches, self.places = np.append(self.patches, patches), np.vstack([self.places, places])
         self.multipliers = np.append(self.multipliers, np.zeros(len(patches)))
-        # In memory's order, neighbours share their nodes in the cache.
-        self._keep(np.argsort(self.patches, kind="stable"))
+        # In memory's order, a field's neighbouring cells share their nodes in the cache. A spline's all fit there.
+        if self.spline.nodes.cubic:
+            self._keep(np.argsort(self.patches, kind="stable"))
 
     def _keep(self, kept: NDArray[np.intp] | NDArray[np.bool_]) -> None:
         self.patches, self.places, self.multipliers = self.patches[kept], self.places[kept], self.multipliers[kept]

@@ -106,7 +106,6 @@ class FieldStore:
         convention, (array, level, group) = options.convention, located(node)
         assert convention
         working_type(array.dtype)
-        zarr_nodes.refuse_pickles(array)
         if folder := zarr_nodes.local_folder(array):
             with explained(folder):
                 array = zarr_nodes.open_node(folder)

@@ -43,11 +43,6 @@ def open_node(path: Path) -> Any:
     return library().open(library().storage.LocalStore(path.absolute(), read_only=True), mode="r")
 
 
-def refuse_pickles(array: Any) -> None:
-    if is_node(array) and any("pickle" in type(codec).__name__.lower() for codec in array.filters + array.compressors):
-        raise InputError("Its chunks are pickled, and could run code. Save it with a plain codec.")
-
-
 def local_folder(node: Any) -> Path | None:
     """None unless it is Zarr's, and on this disk."""
     is_local = is_node(node) and isinstance(node.store, library().storage.LocalStore)

@@ -180,7 +180,8 @@ def test_pickles_and_boundless_claims_are_refused():
     assert "Listing the blocks" in run(f"check vast.zarr {FLAGS}").stderr
     assert "Reading the whole field" in run(f"convert vast.zarr -o out.mha {FLAGS}").stderr
     zarr.create_array("in.zarr", shape=(4, 4, 4, 3), dtype="f4", zarr_format=2, compressors={"id": "pickle"})
-    assert "pickled" in run(f"check in.zarr {FLAGS}").stderr
+    refused = run(f"check in.zarr {FLAGS}")
+    assert refused.exit_code == 2 and "pickle" in refused.stderr
 
 
 def test_every_command_that_reads_a_bare_array_takes_its_spacing():
