@@ -60,11 +60,8 @@ class Budget:
     def of(cls, store: FieldStore, memory: int | None) -> Self:
         # A power of two, so that a rerun on a small machine gets the same blocks.
         memory = memory or min(USUAL_MEMORY, 1 << (usable_memory() // 2).bit_length() >> 1)
-        form = store.form
-        budget, nodes = (
-            cls(memory, form.shape, form.in_nodes(store.chunks), store.chunk_bytes, form.vector_bytes),
-            math.prod(form.shape),
-        )
+        form, nodes = store.form, math.prod(store.form.shape)
+        budget = cls(memory, form.shape, form.in_nodes(store.chunks), store.chunk_bytes, form.vector_bytes)
         # A header can claim any size, since absent chunks take no room.
         count = max(nodes / MOST_NODES, 2 * budget.need(nodes) / memory)
         require_memory(count * BYTES_A_JOB, f"Listing the blocks of a field of size {form.grid.size}")

@@ -27,6 +27,8 @@ from sitktopo.jacobian.certificate import Certificate
 
 # In voxels: a move beside a seam that makes a wider window worth its time, and one that can't do without it.
 NOTABLE_MOVE, LONG_MOVE = 1.0, 3.0
+# In so many layers at a window's seams, the cells of cores that wait are left alone.
+IGNORED_LAYERS = 3
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class WindowJob:
     halo: int
     waiting: list[Core]
     patches: list[str]
-    may_grow: bool = False
+    may_grow: bool
 
     @property
     def box(self) -> Box:
@@ -127,7 +129,7 @@ class WindowJob:
             pinned |= start.border()
         pins = pinned if pinned.any() else None
         # A cluster that runs on to a seam can't be mended there, and trying would distort what is kept.
-        ignored, near = excused.copy(), self.core.box.grown(self.halo - 3, form.shape)
+        ignored, near = excused.copy(), self.core.box.grown(self.halo - IGNORED_LAYERS, form.shape)
         ignored[tuple(map(slice, np.subtract(near.start, box.start), np.subtract(near.stop, box.start)))] = False
         return BlockProblem(start, suspects, excused, ignored, pins, self.repair.is_tangled, self.halo, workers), kept
 

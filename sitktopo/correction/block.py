@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
 from sitktopo.correction.change import moved_nodes
-from sitktopo.correction.nearest import Correction
+from sitktopo.correction.nearest import OVERFLOWED, Correction
 from sitktopo.errors import CorrectionError
 from sitktopo.jacobian.certificate import Certificate, examine
 
@@ -71,5 +71,5 @@ class _BlockCorrection(Correction):
     def _judge(self) -> Certificate:
         certificate = self.problem.examine(self.field, self.bounds)
         if certificate.report.undefined_cells and (self.field.undefined_nodes() & ~self.start.undefined_nodes()).any():
-            raise CorrectionError("The displacements overflowed. Check the field's units and its spacing.")
+            raise CorrectionError(OVERFLOWED)
         return self.problem.without_excused(certificate)

@@ -43,6 +43,7 @@ FORCED_REACH = 3
 FORCED_SHARE = 0.02
 # How the reason ends where the rim was tried, and stayed folded.
 NO_ROOM = "leave no room"
+OVERFLOWED = "The displacements overflowed. Check the field's units and its spacing."
 
 
 def correct(
@@ -227,7 +228,7 @@ class Correction:
     def _judge(self) -> Certificate:
         certificate = certify(self.field, self.bounds, self.workers)
         if certificate.report.undefined_cells != self.before.report.undefined_cells:
-            raise CorrectionError("The displacements overflowed. Check the field's units and its spacing.")
+            raise CorrectionError(OVERFLOWED)
         return certificate
 
     def _add_to_free_nodes(self, change: NDArray[np.float64]) -> None:

@@ -80,6 +80,8 @@ class Layout(NamedTuple):
     def upright_grid(self, spacing: Sequence[float] | None) -> Grid:
         """At the origin, with a spacing that is in the array's order, or else 1."""
         count = len(self.size)
+        if spacing and len(spacing) not in (1, count):
+            raise InputError(f"The field has {count} spatial axes, and the spacing {len(spacing)} values.")
         steps = self.ordered(np.broadcast_to(spacing or 1.0, count).tolist())
         return Grid(self.size, steps, (0.0,) * count, tuple(np.eye(count).ravel().tolist()))
 
@@ -117,12 +119,10 @@ def placed(
         other = ", or the spacing along the array's axes (--spacing)" * takes_spacing
         raise InputError(f"An array has no place in physical space. Give the fixed image as the reference{other}.")
     layout = Layout.of(shape, convention, reference)
-    count = len(layout.size)
-    if spacing and len(spacing) not in (1, count):
-        raise InputError(f"The field has {count} spatial axes, and the spacing {len(spacing)} values.")
+    grid = reference or layout.upright_grid(spacing)
     if spacing and not (convention.in_voxels or convention.z_first):
         warn("The array's axes are taken as x, y, z. If it came from sitk.GetArrayFromImage, reverse them first.")
-    return layout, reference or layout.upright_grid(spacing)
+    return layout, grid
 
 
 def spacing_of(name: str, value: Any) -> Sequence[float] | None:

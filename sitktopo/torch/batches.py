@@ -42,8 +42,6 @@ class Batch:
                 f"In the convention '{convention.name}' a flow has the shape {axes}, "
                 f"with a component and at least 2 nodes for each spatial axis. This one has {tuple(flow.shape)}."
             )
-        if spacing and len(spacing) not in (1, len(size)):
-            raise InputError(f"The flow has {len(size)} spatial axes, and the spacing {len(spacing)} values.")
         layout = Layout(shape, size[:: -1 if convention.z_first else 1], leads, convention.z_first)
         grid = layout.upright_grid(spacing)
         return cls(convention, layout, grid, convention.encoding(grid, None))

@@ -39,9 +39,10 @@ class InBlocks(Bounded, Interpolated, TakesArrays):
 
     def _store_for_blocks(self, item: Any, whole_for: dict[str, Any], insists: bool = False) -> FieldStore | None:
         """None if it is to be taken whole. `whole_for` names what would call for that, and says whether it is set."""
+        bounds = self.GetMinimumJacobian(), self.GetMaximumJacobian()
         reasons = {
             "A field that is in memory already": not is_lazy(item),
-            "An image of bounds": not all(isinstance(each, float) for each in self._bound_values()),
+            "An image of bounds": not all(isinstance(each, float) for each in bounds),
             "Cubic interpolation": self._is_cubic(),
             **whole_for,
         }
@@ -49,9 +50,6 @@ class InBlocks(Bounded, Interpolated, TakesArrays):
         if reason and (insists or self.GetMemory() or self.GetClient() is not None):
             raise InputError(f"{reason} rules out work in blocks, so it takes no memory limit, client or output store.")
         return None if reason else self._as_store(item)
-
-    def _bound_values(self) -> tuple[Any, Any]:
-        return self.GetMinimumJacobian(), self.GetMaximumJacobian()
 
     @contextmanager
     def _in_blocks(
