@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import SimpleITK as sitk
@@ -129,7 +130,19 @@ def InvertField(field: Image | Transform, referenceImage: Image | None = None, *
         >>> InvertField(sitk.Image([8, 8], sitk.sitkVectorFloat64) + 1)[4, 4]
         (-1.0, -1.0)
     """
-    return FieldInversionFilter().SetReferenceImage(referenceImage).SetInterpolator(interpolator).Execute(field)
+    return inverted(field, referenceImage, interpolator)[0]
+
+
+def inverted(
+    forward: Image | Transform,
+    reference: Image | None,
+    interpolator: str,
+    watch: Callable[[Filter[Any], str], AbstractContextManager[None]] = lambda process, title: nullcontext(),
+) -> tuple[Any, FieldInversionFilter]:
+    """The inverse on the reference's grid, and the filter that holds its report."""
+    inversion = FieldInversionFilter().SetReferenceImage(reference).SetInterpolator(interpolator)
+    with watch(inversion, "inverting"):
+        return inversion.Execute(forward), inversion
 
 
 def ComposeFields(outer: Image | Transform, inner: ImageOrTransform) -> ImageOrTransform:

@@ -44,17 +44,11 @@ class Task:
     INPUTS: ClassVar[tuple[str, ...]]
     OUTPUTS: ClassVar[dict[str, tuple[str, ...]]]
 
-    min_jacobian: float | Path = 0.01
-    max_jacobian: float | Path = math.inf
     convention: str | None = None
     interpolator: str = "linear"
-    plot: Path | None = None
 
     def __post_init__(self) -> None:
         file_options(self.convention, None, None)
-        if not isinstance(self.min_jacobian, Path) and not isinstance(self.max_jacobian, Path):
-            bounded = self._bounded(TopologyCertificationFilter())
-            limits_of(bounded.GetMinimumJacobian(), bounded.GetMaximumJacobian())
 
     def run(self, watch: Watch) -> Outcome:
         with outputs_beside(self.inputs.values()) as outputs:
@@ -85,6 +79,21 @@ class Task:
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
         raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundedTask(Task):
+    """One whose user sets the bounds on J."""
+
+    min_jacobian: float | Path = 0.01
+    max_jacobian: float | Path = math.inf
+    plot: Path | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.min_jacobian, Path) and not isinstance(self.max_jacobian, Path):
+            bounded = self._bounded(TopologyCertificationFilter())
+            limits_of(bounded.GetMinimumJacobian(), bounded.GetMaximumJacobian())
 
     def _bounded(self, process: Any, convention: Convention | None = None) -> Any:
         process.SetMinimumJacobian(loaded(self.min_jacobian, convention))

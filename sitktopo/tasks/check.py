@@ -14,7 +14,7 @@ from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
-from sitktopo.tasks.base import Outcome, Task, Watch, loaded
+from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
 
 NODE_MAPS = {
     "jacobian_map": JacobianDeterminant,
@@ -30,7 +30,7 @@ CELL_MAPS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class CheckTask(Task):
+class CheckTask(BoundedTask):
     INPUTS = ("field", "then", "mask", "labels", "reference", "moving", "min_jacobian", "max_jacobian")
     OUTPUTS: ClassVar = {
         "plot": PICTURE_SUFFIXES,

@@ -16,12 +16,12 @@ from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, TRANSFORM_SUFFIXES, own_convention
 from sitktopo.io.suffixes import PICTURE_SUFFIXES, has_suffix, is_store
 from sitktopo.io.writing import Outputs, format_to_write
-from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded, write_certified
 from sitktopo.toolkits.transforms import TransformInput
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrectTask(Task):
+class CorrectTask(BoundedTask):
     INPUTS = ("field", "pinned_mask", "reference", "moving", "min_jacobian", "max_jacobian")
     OUTPUTS: ClassVar = {"output": FIELD_SUFFIXES, "plot": PICTURE_SUFFIXES}
 

@@ -9,7 +9,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.errors import InputError
-from sitktopo.filters.inversion import FieldInversionFilter
+from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, registration_filter
 from sitktopo.io.deformations import file_options, read_deformation
@@ -17,7 +17,7 @@ from sitktopo.io.images import read_image
 from sitktopo.io.registry import FIELD_SUFFIXES, convention_named, holds_transforms
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
 from sitktopo.io.writing import Outputs
-from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded, write_certified
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.warping import warp_image
 
@@ -40,7 +40,7 @@ METHOD_OPTIONS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegisterTask(Task):
+class RegisterTask(BoundedTask):
     INPUTS = (
         *("fixed", "moving", "fixed_mask", "moving_mask", "initial_transform"),
         *("fixed_landmarks", "moving_landmarks", "min_jacobian", "max_jacobian"),
@@ -127,8 +127,6 @@ class RegisterTask(Task):
             outputs.write(self.plot, registration_figure(fixed, moving, result).savefig)
         if not self.inverse:
             return Outcome(result.report)
-        inversion = FieldInversionFilter().SetReferenceImage(moving).SetInterpolator(self.interpolator)
-        with watch(inversion, "inverting"):
-            inverse = inversion.Execute(result.field)
+        inverse, inversion = inverted(result.field, moving, self.interpolator, watch)
         write_certified(outputs, self.inverse, inverse, inversion, options.swapped())
         return Outcome(result.report, inversion.GetReport())

@@ -9,7 +9,7 @@ import SimpleITK as sitk
 
 from sitktopo.filters.common.inputs import bounds_on
 from sitktopo.filters.common.parameters import one_of
-from sitktopo.filters.inversion import FieldInversionFilter, sampled_field
+from sitktopo.filters.inversion import inverted, sampled_field
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.registration.bspline import BSplineTopologyRegistrationFilter
@@ -87,8 +87,8 @@ class RegistrationResult:
 
     @cached_property
     def _inversion(self) -> tuple[Any, InversionReport]:
-        inversion = FieldInversionFilter().SetReferenceImage(self._moving).SetInterpolator(self._interpolator)
-        return toolkit_of(self._field).transform(inversion.Execute(self._field)), inversion.GetReport()
+        inverse, inversion = inverted(self._field, self._moving, self._interpolator)
+        return toolkit_of(self._field).transform(inverse), inversion.GetReport()
 
 
 def registration_filter(method: str, metric: str | None, affine: bool) -> RegistrationFilter:

@@ -1,0 +1,98 @@
+"""Warping an image, or moving points or a surface, with a file's transform."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.core.field import UNDEFINED_FROM
+from sitktopo.core.grid import Grid
+from sitktopo.core.spline import Array
+from sitktopo.errors import InputError, warn
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
+from sitktopo.io.conventions import Convention
+from sitktopo.io.deformations import convention_of, file_options, read_chain
+from sitktopo.io.images import read_image
+from sitktopo.io.registry import convention_named
+from sitktopo.io.shapes.files import read_shape, shape_suffixes
+from sitktopo.io.suffixes import IMAGE_SUFFIXES, NRRD, has_suffix
+from sitktopo.io.writing import Outputs
+from sitktopo.tasks.base import Outcome, Task, Watch
+from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.toolkits.warping import is_segmentation, warp_image
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApplyTask(Task):
+    INPUTS = ("transform", "then", "input", "reference", "moving")
+    OUTPUTS: ClassVar = {"output": IMAGE_SUFFIXES}
+
+    transform: Path
+    input: Path
+    output: Path
+    then: tuple[Path, ...] = ()
+    reference: Path | None = None
+    moving: Path | None = None
+    spacing: str | None = None
+    interpolation: str = "linear"
+    labels: bool = False
+    fill: float = 0.0
+
+    def _formats(self, name: str) -> tuple[str, ...]:
+        return shape_suffixes(self.input) or self.OUTPUTS[name]
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        transform, is_shape = self.transform, bool(shape_suffixes(self.input))
+        tool = convention_of(transform, convention_named("The convention", self.convention))
+        needs_moving = tool and tool.depends_on_moving and not is_shape
+        moving = self.moving or (self.input if needs_moving else None)
+        options = file_options(self.convention, self.reference, moving, transform, self.spacing)
+        stored = read_chain([transform, *self.then], options)
+        if stored.is_bare and not (self.reference or self.spacing):
+            raise InputError(f"{transform} has no place in physical space. Name the fixed image with --reference.")
+        if stored.sampled_from and is_shape:
+            raise InputError(
+                f"{transform} holds {stored.sampled_from}, which is known only at the fixed image's voxels."
+            )
+        own = SimpleItk().grid(stored.content) if isinstance(stored.content, sitk.Image) else stored.fixed_grid
+        mapping, grid = stored.forward_transform(transform), options.reference or own
+        certification = TopologyCertificationFilter()
+        with watch(certification, "checking"):
+            report = certification.Execute(mapping)
+        if is_shape:
+            self._move_shape(outputs, mapping)
+        elif grid is None:
+            raise InputError(f"{transform} has no grid of its own. Name the fixed image with --reference.")
+        else:
+            self._warp_image(outputs, mapping, grid, stored.convention)
+        return Outcome(report)
+
+    def _warp_image(self, outputs: Outputs, mapping: sitk.Transform, grid: Grid, convention: Convention | None) -> None:
+        how = "labels" if self.labels else self.interpolation
+        image = read_image(self.input, convention, labels=how == "labels", series=True)
+        if is_segmentation(image) and not has_suffix(self.output, NRRD):
+            warn(f"{self.output} can't keep the segments' names. End its name with .seg.nrrd.")
+        warped = warp_image(image, grid, mapping, how, self.fill)
+        warn_of_reference_beyond(mapping, grid)
+        outputs.write_image(self.output, warped)
+
+    def _move_shape(self, outputs: Outputs, mapping: sitk.Transform) -> None:
+        shape = read_shape(self.input, mapping.GetDimension())
+        warn_of_points_beyond(mapping, shape.points[:, : mapping.GetDimension()])
+        moved = _moved(mapping, shape.points)
+        undefined = ~(np.abs(moved) < UNDEFINED_FROM**0.5).all(axis=-1)
+        if undefined.any():
+            raise InputError(
+                f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list."
+            )
+        outputs.write(self.output, lambda path: shape.write(path, moved, partial(_moved, mapping)))
+
+
+def _moved(transform: sitk.Transform, points: Array) -> Array:
+    moved, count = points.copy(), transform.GetDimension()
+    moved[:, :count] = [transform.TransformPoint(point) for point in points[:, :count].tolist()]
+    return moved

@@ -1,0 +1,43 @@
+"""Inverting a file, and writing the inverse in the same convention."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar
+
+import SimpleITK as sitk
+
+from sitktopo.filters.inversion import inverted
+from sitktopo.filters.writing import fitted
+from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.registry import ALL_SUFFIXES, own_convention
+from sitktopo.io.writing import Outputs
+from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+from sitktopo.toolkits.simple_itk import SimpleItk
+
+
+@dataclass(frozen=True, kw_only=True)
+class InvertTask(Task):
+    INPUTS = ("field", "then", "reference", "fixed")
+    OUTPUTS: ClassVar = {"output": ALL_SUFFIXES}
+
+    field: Path
+    output: Path
+    then: tuple[Path, ...] = ()
+    reference: Path | None = None
+    fixed: Path | None = None
+    spacing: str | None = None
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        options = file_options(self.convention, self.fixed, self.reference, self.field, self.spacing)
+        stored = read_chain([self.field, *self.then], options)
+        content, options = stored.content, stored.completed(options)
+        if isinstance(content, sitk.Image):
+            options = replace(options, reference=SimpleItk().grid(content))
+        inverse, inversion = inverted(content, loaded(self.reference, stored.convention), self.interpolator, watch)
+        if isinstance(inverse, sitk.DisplacementFieldTransform):
+            inverse = inverse.GetDisplacementField()
+        options = replace(options.swapped(), convention=own_convention(stored, self.output))
+        if options.convention and stored.array and stored.array.convention.in_voxels:
+            options = replace(options, layout=stored.array.layout.resized(SimpleItk().grid(inverse).size))
+        write_certified(outputs, self.output, fitted(inverse, self.output, options, None), inversion, options)
+        return Outcome(inversion.GetReport())
