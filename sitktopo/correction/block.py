@@ -11,6 +11,7 @@ from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
 from sitktopo.correction.change import moved_nodes
 from sitktopo.correction.nearest import OVERFLOWED, Correction
+from sitktopo.correction.problem import Problem, RimObstacle
 from sitktopo.errors import CorrectionError
 from sitktopo.jacobian.certificate import Certificate, examine
 
@@ -44,22 +45,26 @@ class BlockProblem:
         kept: Any = {name: cells[~self.excused.ravel()[cells]] for name, cells in lists.items() if cells is not None}
         return replace(certificate, **kept)
 
-    def solve(self, field: Field, target: Field, bounds: Bounds, before: Certificate, unfolds_rim: bool) -> str | None:
+    def solve(
+        self, field: Field, target: Field, bounds: Bounds, before: Certificate, unfolds_rim: bool
+    ) -> RimObstacle | None:
         """Move `field`, whose certificate is `before`. Returns why the rim was left folded, if it was."""
-        report = _BlockCorrection(self, field, target, bounds, before).run(unfolds_rim)
-        return report.rim.obstacle if report.rim else None
+        problem = Problem(field, target, bounds, self.workers, before, self.pinned, unfolds_rim=unfolds_rim)
+        correction = _BlockCorrection(self, problem)
+        correction.run()
+        return correction.obstacle
 
 
 class _BlockCorrection(Correction):
-    def __init__(self, problem: BlockProblem, field: Field, target: Field, bounds: Bounds, before: Certificate) -> None:
-        super().__init__(field, target, bounds, problem.pinned, problem.workers, before, lambda _: None)
-        self.problem, self.start, self.has_seams = problem, problem.start, bool(field.seams.any())
-        self.ignored = problem.ignored
+    def __init__(self, block: BlockProblem, problem: Problem) -> None:
+        super().__init__(problem)
+        self.block, self.start, self.has_seams = block, block.start, bool(problem.field.seams.any())
+        self.ignored = block.ignored
         if self.has_seams:
-            self.widest_smoothing = problem.reach
+            self.widest_smoothing = block.reach
 
     def _is_tangled(self) -> bool:
-        return self.problem.is_tangled
+        return self.block.is_tangled
 
     def _scale_is_wrong(self) -> bool:
         return not self.has_seams and super()._scale_is_wrong()
@@ -69,7 +74,7 @@ class _BlockCorrection(Correction):
         return iter(()) if self.has_seams else super()._untangled_maps()
 
     def _judge(self) -> Certificate:
-        certificate = self.problem.examine(self.field, self.bounds)
+        certificate = self.block.examine(self.field, self.bounds)
         if certificate.report.undefined_cells and (self.field.undefined_nodes() & ~self.start.undefined_nodes()).any():
             raise CorrectionError(OVERFLOWED)
-        return self.problem.without_excused(certificate)
+        return self.block.without_excused(certificate)

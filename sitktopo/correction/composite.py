@@ -9,6 +9,7 @@ from sitktopo.core.spline import Spline
 from sitktopo.core.workers import Workers
 from sitktopo.correction.change import report_change
 from sitktopo.correction.final import tools_for
+from sitktopo.correction.problem import Problem
 from sitktopo.errors import CorrectionError, InfeasibleError, InputError
 from sitktopo.jacobian.certificate import MIRRORED
 from sitktopo.jacobian.composite import Composite, certify_part
@@ -35,7 +36,8 @@ def correct_composite(
             if certificate.mirrored:
                 raise InputError(MIRRORED)
             if isinstance(part, Field) and len(certificate.failing_with_rim):
-                rim = tools_for(part)[1](part, part.copy(), bounds, None, workers, certificate, on_round).rim
+                problem = Problem(part, part.copy(), bounds, workers, certificate, None, on_round, not part.cubic)
+                rim = tools_for(part)[1](problem).rim
                 obstacle = obstacle or (rim.obstacle if rim else None)
             elif isinstance(part, Spline) and not certificate.report.certified:
                 correct_spline(part, bounds, workers, on_round)

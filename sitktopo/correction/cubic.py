@@ -1,40 +1,32 @@
 """The nearest field that is certified under cubic interpolation."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sitktopo.core.chain import as_spline
-from sitktopo.core.field import Bounds, Field
-from sitktopo.core.workers import Workers
+from sitktopo.core.field import Field
 from sitktopo.correction.affine_part import AffinePart
 from sitktopo.correction.change import report_change
 from sitktopo.correction.feasibility import points_of
 from sitktopo.correction.nearest import correct
 from sitktopo.correction.point_constraints import PointConstraints
+from sitktopo.correction.problem import Problem
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError
-from sitktopo.jacobian.certificate import Certificate, certify
+from sitktopo.jacobian.certificate import certify
 from sitktopo.jacobian.cubic import by_cell, cells_shaped_by, certify_cubic
 from sitktopo.report import CorrectionReport
 
 
-def correct_cubic(
-    field: Field,
-    original: Field,
-    bounds: Bounds,
-    pinned: NDArray[np.bool_] | None,
-    workers: Workers,
-    before: Certificate,
-    on_round: Callable[[float], None],
-    unfolds_rim: bool = False,
-) -> CorrectionReport:
+def correct_cubic(problem: Problem) -> CorrectionReport:
     """The linear correction untangles quickly, and leaves only the cubic's overshoot to mend."""
+    field, original, bounds, pinned = problem.field, problem.original, problem.bounds, problem.pinned
+    workers, before, on_round = problem.workers, problem.before, problem.on_round
     after, radius = before, 0
     if not before.report.certified:
         linear = before.linear or certify(field, bounds, workers)
-        correct(field, original, bounds, pinned, workers, linear, lambda s: on_round(s / 5), unfolds_rim)
+        correct(replace(problem, before=linear, on_round=lambda share: on_round(share / 5)))
     movable, judged = np.ones(field.shape, bool) if pinned is None else ~pinned, np.ones(field.cell_shape, bool)
     if before.report.undefined_cells:
         undefined = field.undefined_nodes()

@@ -1,18 +1,19 @@
 """Karaçalı and Davatzikos' correction: project in turn onto bounded determinants and onto integrable gradients."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo import kernels
-from sitktopo.core.field import Bounds, Field
+from sitktopo.core.field import Bounds
 from sitktopo.core.poisson import Volume, differences
-from sitktopo.core.workers import Workers, over_cells
+from sitktopo.core.workers import over_cells
 from sitktopo.correction.change import report_change
 from sitktopo.correction.nearest import correct
+from sitktopo.correction.problem import Problem
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify
 from sitktopo.report import CorrectionReport, certificate_of
@@ -31,25 +32,17 @@ class Cyclic:
     determinants: int = 8
     block: int = 0
 
-    def correct(
-        self,
-        field: Field,
-        original: Field,
-        bounds: Bounds,
-        pinned: NDArray[np.bool_] | None,
-        workers: Workers,
-        before: Certificate,
-        on_round: Callable[[float], None],
-    ) -> CorrectionReport:
-        after = before
-        if not before.report.certified:
-            _refuse_unsuitable(bounds, before)
-            after = _Projections(self, field, original, bounds, pinned, workers).run(on_round)
+    def correct(self, problem: Problem) -> CorrectionReport:
+        field, after = problem.field, problem.before
+        if not after.report.certified:
+            _refuse_unsuitable(problem.bounds, problem.before)
+            after = _Projections(self, problem).run(problem.on_round)
         report = after.report
         if after.beside_rim_folds is not None:
             # The paper knows no rim, so the default method takes over there.
-            report = certificate_of(correct(field, field.copy(), bounds, pinned, workers, after, lambda _: None))
-        return report_change(report, before.report, [(field, original)], workers)
+            rim = replace(problem, original=field.copy(), before=after, on_round=lambda _: None)
+            report = certificate_of(correct(rim))
+        return report_change(report, problem.before.report, [(field, problem.original)], problem.workers)
 
 
 def _refuse_unsuitable(bounds: Bounds, before: Certificate) -> None:
@@ -65,17 +58,10 @@ def _refuse_unsuitable(bounds: Bounds, before: Certificate) -> None:
 
 
 class _Projections:
-    def __init__(
-        self,
-        settings: Cyclic,
-        field: Field,
-        original: Field,
-        bounds: Bounds,
-        pinned: NDArray[np.bool_] | None,
-        workers: Workers,
-    ) -> None:
+    def __init__(self, settings: Cyclic, problem: Problem) -> None:
+        field, original, bounds = problem.field, problem.original, problem.bounds
         self.settings, self.field, self.original, self.bounds = settings, field, original, bounds
-        self.pinned, self.workers, self.rounds = pinned, workers, 0
+        self.pinned, self.workers, self.rounds = problem.pinned, problem.workers, 0
         self.steps = np.reshape(field.steps, (3, 3)).T[: field.grid.dimension]
         to_voxels = np.linalg.inv(np.reshape(field.steps, (3, 3)).T)[:, : field.grid.dimension]
         to_voxels[len(field.axes) :] = 0

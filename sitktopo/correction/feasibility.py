@@ -7,6 +7,7 @@ from scipy import ndimage
 from sitktopo.core.field import UNDEFINED_FROM, Bounds, Field
 from sitktopo.core.workers import Workers
 from sitktopo.correction.affine_part import AffinePart
+from sitktopo.correction.problem import RimObstacle
 from sitktopo.errors import InfeasibleError
 from sitktopo.jacobian.certificate import Certificate
 from sitktopo.jacobian.measures import mean_jacobian
@@ -87,14 +88,14 @@ def refuse_pinned_volumes(field: Field, bounds: Bounds, pinned: NDArray[np.bool_
 
 def obstacle_in_rim(
     field: Field, affine: AffinePart, pinned: NDArray[np.bool_] | None, before: Certificate, workers: Workers
-) -> str:
-    """Why the rim should be left folded, or nothing."""
+) -> RimObstacle | None:
+    """Why the rim should be left folded, if it should."""
     if affine.folds_rim:
-        return "the field's own affine part folds it, as any turn of 90° does"
+        return RimObstacle.TURNED
     if before.beside_rim_folds is None or before.report.rim is None:
-        return ""
+        return None
     if pinned is not None and judge_rim(field, workers, ~pinned)[0].folded_cells < before.report.rim.folded_cells:
-        return "pinned nodes alone fold it"
+        return RimObstacle.PINNED
     if not (np.abs(field.nodes[before.beside_rim_folds[:, None] + field.corner_offsets]) < UNDEFINED_FROM).all():
-        return "it lies next to undefined nodes"
-    return ""
+        return RimObstacle.UNDEFINED
+    return None

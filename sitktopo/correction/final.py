@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
 from sitktopo.correction.nearest import correct
+from sitktopo.correction.problem import Problem
 from sitktopo.errors import CorrectionError
 from sitktopo.jacobian.certificate import Certificate, certify
 from sitktopo.jacobian.cubic import certify_cubic
 from sitktopo.report import CorrectionReport
 
 
-def tools_for(field: Field) -> tuple[Callable[..., Certificate], Callable[..., CorrectionReport]]:
+def tools_for(field: Field) -> tuple[Callable[..., Certificate], Callable[[Problem], CorrectionReport]]:
     """The certificate and the corrector of its interpolation."""
     if not field.cubic:
         return certify, correct
@@ -37,4 +38,4 @@ def correct_in_place(
     if before.report.undefined_cells:
         raise CorrectionError("The computation overflowed. Check the inputs' values and spacing.")
     original = field.copy() if len(before.failing_with_rim) else field
-    return nearest(field, original, bounds, pinned, workers, before, on_round, unfolds_rim)
+    return nearest(Problem(field, original, bounds, workers, before, pinned, on_round, unfolds_rim))

@@ -1,19 +1,19 @@
 """The nearest certified field: least change first, then a fallback that must end."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from sitktopo.core.field import Bounds, Field
-from sitktopo.core.workers import Workers
+from sitktopo.core.field import Field
 from sitktopo.correction import feasibility
 from sitktopo.correction.affine_part import AffinePart
 from sitktopo.correction.change import measure_change, report_change
 from sitktopo.correction.least_change import LeastChange, Schedule
 from sitktopo.correction.outliers import rein_in_outliers
+from sitktopo.correction.problem import Problem, RimObstacle
 from sitktopo.correction.smoothing import smooth_around
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.jacobian.certificate import MIRRORED, Certificate, certify
@@ -41,33 +41,25 @@ FOR_TANGLES = Schedule(
 FORCED_REACH = 3
 # Where springs forced more than this share of the cells, they left enough excess change to be worth pulling back.
 FORCED_SHARE = 0.02
-# How the reason ends where the rim was tried, and stayed folded.
+# Still imported by the blocks.
 NO_ROOM = "leave no room"
 OVERFLOWED = "The displacements overflowed. Check the field's units and its spacing."
 
 
-def correct(
-    field: Field,
-    original: Field,
-    bounds: Bounds,
-    pinned: NDArray[np.bool_] | None,
-    workers: Workers,
-    before: Certificate,
-    on_round: Callable[[float], None],
-    unfolds_rim: bool = True,
-) -> CorrectionReport:
-    """Move `field`, a copy of `original`, to the nearest certified position found, or raise."""
+def correct(problem: Problem) -> CorrectionReport:
+    """Move the field to the nearest certified position found, or raise."""
+    field, bounds, pinned, before = problem.field, problem.bounds, problem.pinned, problem.before
     if not before.report.certified:
         if before.mirrored:
             raise InputError(MIRRORED)
         feasibility.refuse_contradictory_bounds(field, bounds)
         if pinned is not None:
             feasibility.refuse_pinned_violations(field, bounds, pinned, before.failing)
-            feasibility.refuse_pinned_volumes(field, bounds, pinned, workers)
+            feasibility.refuse_pinned_volumes(field, bounds, pinned, problem.workers)
     after = before.report
-    if len(before.failing_with_rim if unfolds_rim else before.failing):
-        after = Correction(field, original, bounds, pinned, workers, before, on_round).run(unfolds_rim)
-    return report_change(after, before.report, [(field, original)], workers)
+    if len(before.failing_with_rim if problem.unfolds_rim else before.failing):
+        after = Correction(problem).run()
+    return report_change(after, before.report, [(field, problem.original)], problem.workers)
 
 
 def is_tangled(failing: int, judged: int) -> bool:
@@ -75,23 +67,16 @@ def is_tangled(failing: int, judged: int) -> bool:
 
 
 class Correction:
-    """One run of the corrector. It moves `field` from where it is to a certified position near `original`."""
+    """One run of the corrector."""
 
-    def __init__(
-        self,
-        field: Field,
-        original: Field,
-        bounds: Bounds,
-        pinned: NDArray[np.bool_] | None,
-        workers: Workers,
-        before: Certificate,
-        on_round: Callable[[float], None],
-    ) -> None:
-        self.field, self.original, self.bounds, self.pinned = field, original, bounds, pinned
-        self.workers, self.before, self.on_round = workers, before, on_round
+    def __init__(self, problem: Problem) -> None:
+        self.field, self.original, self.bounds = problem.field, problem.original, problem.bounds
+        self.pinned, self.workers, self.before = problem.pinned, problem.workers, problem.before
+        self.on_round, self.unfolds_rim = problem.on_round, problem.unfolds_rim
+        self.obstacle: RimObstacle | None = None
         self.holds_rim = self.was_forced = False
         self.forced = np.empty(0, np.intp)
-        self.start, self.widest_smoothing = original, max(field.shape)
+        self.start, self.widest_smoothing = self.original, max(self.field.shape)
         self.ignored: NDArray[np.bool_] | None = None
         self._fit_affine_part()
 
@@ -102,9 +87,9 @@ class Correction:
             lower, upper = float(bounds.lower.mean()), float(bounds.upper.mean())
         self.affine = self.fitted.within(lower, upper)
 
-    def run(self, unfolds_rim: bool) -> TopologyReport:
+    def run(self) -> TopologyReport:
         """With the rim if that can be, and otherwise without it."""
-        if not unfolds_rim:
+        if not self.unfolds_rim:
             return self._attempt().report
         obstacle = feasibility.obstacle_in_rim(self.field, self.affine, self.pinned, self.before, self.workers)
         if not obstacle:
@@ -113,9 +98,10 @@ class Correction:
                 return self._attempt().report
             self.holds_rim, self.field.vectors[...] = False, self.start.vectors
             self._fit_affine_part()
-            obstacle = f"the bounds {NO_ROOM}" if self.pinned is None else f"the pinned nodes {NO_ROOM}"
+            obstacle = RimObstacle.NO_ROOM_IN_BOUNDS if self.pinned is None else RimObstacle.NO_ROOM_AMONG_PINS
         report = self._attempt().report
-        return with_rim(report, report.rim, obstacle)
+        self.obstacle = obstacle if report.rim and report.rim.folded_cells else None
+        return with_rim(report, report.rim, obstacle.value)
 
     def _failing(self, certificate: Certificate) -> NDArray[np.intp]:
         return certificate.failing_with_rim if self.holds_rim else certificate.failing

@@ -18,6 +18,7 @@ from sitktopo.correction.composite import refuse_linear_fault
 from sitktopo.correction.cyclic import VARIANTS, Cyclic
 from sitktopo.correction.error_measures import error_measures
 from sitktopo.correction.final import tools_for
+from sitktopo.correction.problem import Problem
 from sitktopo.correction.rounding import survive_rounding
 from sitktopo.errors import InputError
 from sitktopo.filters.common.base import IterativeFilter
@@ -191,7 +192,8 @@ class DisplacementFieldTopologyCorrectionFilter(InBlocks, IterativeFilter[Correc
         before = judge(original, bounds, workers, progress=self._stage(0, 0.1))
         if before.report.undefined_cells:
             refuse_non_finite(original, pinned, "Replace it, or pin it to leave it as it is.")
-        return method(field, original, bounds, self._pins(original, pinned), workers, before, self._on_iteration)
+        pins = self._pins(original, pinned)
+        return method(Problem(field, original, bounds, workers, before, pins, self._on_iteration, not field.cubic))
 
     def _pins(self, field: Field, pinned: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
         if not self.GetPinBorder():
@@ -219,7 +221,8 @@ def _prove_as_stored(
         return judge(field, bounds, workers)
 
     def correct_to(inner: Bounds) -> None:
-        nearest(field, field.copy(), inner, pinned, workers, judge(field, inner, workers), lambda _: None)
+        before = judge(field, inner, workers)
+        nearest(Problem(field, field.copy(), inner, workers, before, pinned, unfolds_rim=not field.cubic))
 
     return survive_rounding(field, bounds, round_and_judge, correct_to, unfolds_rim).report
 
