@@ -4,10 +4,21 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sitktopo.core.field import Field, exact_determinant
+from sitktopo.core.field import UNDEFINED_FROM, Field, exact_determinant
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
+from sitktopo.errors import InputError
+
+
+def refuse_huge(*matrices: ArrayLike) -> None:
+    """ITK decomposes every matrix that it is given, and never ends once the squares of its entries overflow."""
+    if not all((np.abs(np.asarray(each, float)) < UNDEFINED_FROM).all() for each in matrices):
+        raise InputError(
+            f"Its matrix holds NaN, infinity or a number beyond {UNDEFINED_FROM:g}. If an optimizer made it, that has "
+            "diverged."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,19 @@
 """Where an image's nodes lie in physical space."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+
+class Stated(NamedTuple):
+    """The numbers of a NIfTI header that some tools count in, in place of millimetres."""
+
+    # In millimetres, that of the header's matrices.
+    unit: float
+    # For each axis, pixdim over the spacing in millimetres.
+    pixdim_ratios: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -15,6 +24,21 @@ class Grid:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     direction: tuple[float, ...]
+    stated: Stated | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def unit(self) -> float:
+        """That of its header's matrices, in millimetres."""
+        return self.stated.unit if self.stated else 1.0
+
+    @property
+    def pixdim(self) -> NDArray[np.float64]:
+        """The voxel sizes that its header states, which an edit can leave at odds with the spacing."""
+        return np.multiply(self.spacing, self.stated.pixdim_ratios[: self.dimension] if self.stated else 1.0)
+
+    def stated_like(self, image: "Grid | None") -> Self:
+        """The same nodes, counted as in that image's header."""
+        return replace(self, stated=image.stated) if image and image.dimension == self.dimension else self
 
     @property
     def dimension(self) -> int:

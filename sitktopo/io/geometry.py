@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sitktopo.core.chain import Linear
+from sitktopo.core.chain import Linear, refuse_huge
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
@@ -22,22 +22,25 @@ def matrix_of(item: Grid | Linear) -> Array:
 
 
 def linear_from(matrix: Array, dimension: int = 3) -> Linear:
-    if not np.isfinite(matrix).all() or not np.allclose(matrix[3], [0, 0, 0, 1], rtol=0, atol=1e-5):
-        raise InputError("Its matrix is not affine: it must hold numbers, and end with the row 0 0 0 1.")
+    refuse_huge(matrix)
+    if not np.allclose(matrix[3], [0, 0, 0, 1], rtol=0, atol=1e-5):
+        raise InputError("Its matrix is not affine: it must end with the row 0 0 0 1.")
     if dimension == 2 and np.abs(matrix[2, :2]).max() > 1e-6:
         raise InputError("Its matrix leads out of the plane, and the image is 2-D.")
     return Linear(matrix[:dimension, :dimension], matrix[:dimension, 3])
 
 
 def inverted(matrix: Array) -> Array:
-    if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 1e14:
-        raise InputError("It has a matrix that is flat, or holds NaN, and so has no inverse.")
+    refuse_huge(matrix)
+    if np.linalg.cond(matrix) > 1e14:
+        raise InputError("It has a matrix that is flat, and so has no inverse.")
     return np.linalg.inv(matrix).astype(float)
 
 
 def grid_from(matrix: Array, size: tuple[int, ...]) -> Grid:
     """The inverse of `matrix_of`."""
     count = len(size)
+    refuse_huge(matrix)
     spacing = np.linalg.norm(matrix[:count, :count], axis=0)
     if min(size) < 1 or not (np.isfinite(matrix).all() and (spacing > 0).all()):
         raise ValueError(f"its header claims the size {size} and the spacing {spacing.tolist()}")

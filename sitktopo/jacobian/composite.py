@@ -7,13 +7,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.core.chain import Linear, Part
+from sitktopo.core.chain import Linear, Part, refuse_huge
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
@@ -71,11 +70,12 @@ class Composite:
         self.linear_jacobian = math.prod((p.jacobian for p in parts if isinstance(p, Linear)), start=Fraction(1))
         first = self.parts.index(self.deformable[0]) if self.deformable else len(self.parts)
         # What acts before the first deformable part.
-        self.lead_in = reduce(
-            lambda inner, outer: outer.after(inner),
-            [part for part in self.parts[:first] if isinstance(part, Linear)],
-            Linear(np.eye(dimension), np.zeros(dimension)),
-        )
+        self.lead_in = product = Linear(np.eye(dimension), np.zeros(dimension))
+        for number, part in enumerate(self.parts):
+            if isinstance(part, Linear):
+                product = part.after(product)
+                refuse_huge(product.matrix, product.offset)
+                self.lead_in = product if number < first else self.lead_in
 
     @property
     def only_field(self) -> Field | None:
@@ -93,7 +93,7 @@ class Composite:
             steps = patches * max(FINE_STEPS // patches.max(), 4)
             # Just inside, since ITK moves nothing outside.
             origin, spacing = first.points(np.full(3, 1e-7)), grid.spacing * (patches - 2e-7) / steps
-            grid = Grid(*(tuple(each.tolist()) for each in (steps + 1, spacing, origin)), grid.direction)  # type: ignore[call-arg]
+            grid = Grid(*(tuple(each.tolist()) for each in (steps + 1, spacing, origin)), grid.direction)  # type: ignore[arg-type]
         return self.lead_in.inverse().carry(grid)
 
     def own_bounds(self, part: Spline | Field, limits: Limits) -> Bounds:

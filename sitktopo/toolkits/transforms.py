@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.core.chain import Linear, Part
+from sitktopo.core.chain import Linear, Part, refuse_huge
 from sitktopo.core.field import UNDEFINED_FROM, Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import ORDERS, Spline
@@ -136,6 +136,7 @@ def transform_of(parts: list[Part]) -> sitk.Transform:
     members: list[sitk.Transform] = []
     for part in reversed(parts):
         if isinstance(part, Linear):
+            refuse_huge(part.matrix, part.offset)
             members.append(sitk.AffineTransform(part.matrix.ravel().tolist(), part.offset.tolist()))
         elif isinstance(part, Spline):
             members.append(as_transform(toolkit, part))
@@ -158,8 +159,10 @@ def linear_of(transform: Transform) -> Linear:
         raise _unsupported(transform)
     with np.errstate(invalid="ignore"):
         linear = Linear(np.transpose(columns - offset) / FAR, offset)
-    if not (np.isfinite(linear.offset).all() and (np.abs(linear.matrix) < UNDEFINED_FROM).all()):
-        raise InputError("The linear transform holds NaN or infinity. The optimizer that made it has diverged.")
+    if not (np.abs([*linear.matrix, linear.offset]) < UNDEFINED_FROM).all():
+        raise InputError(
+            "The linear transform holds NaN or infinity, or a huge number. The optimizer that made it has diverged."
+        )
     if not (np.abs(linear.apply(probe) - image) <= 1e-5 * (np.abs(linear.matrix) @ np.abs(probe) + abs(offset))).all():
         raise _unsupported(transform)
     return linear

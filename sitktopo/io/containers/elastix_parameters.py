@@ -39,13 +39,12 @@ class Parameters:
             return cls(path, {key: v if isinstance(v, list) else [v] for key, v in tomllib.loads(text).items()})
 
     def write(self, path: Path) -> None:
+        """The initial transform is named first, and the kind last, without which no reader takes a file that is cut."""
+        entries = sorted(self.entries.items(), key=lambda entry: (entry[0] == "Transform") - (entry[0] in INITIAL_KEYS))
         if has_suffix(path, (".toml",)):
-            lines = [
-                f"{key} = {json.dumps(v[0] if len(v) == 1 else v, ensure_ascii=False)}"
-                for key, v in self.entries.items()
-            ]
+            lines = [f"{key} = {json.dumps(v[0] if len(v) == 1 else v, ensure_ascii=False)}" for key, v in entries]
         else:
-            lines = [f"({key} {' '.join(map(_word, values))})" for key, values in self.entries.items()]
+            lines = [f"({key} {' '.join(map(_word, values))})" for key, values in entries]
         path.write_text("".join(f"{line}\n" for line in lines), errors="surrogateescape")
 
     def text(self, key: str, default: str | None = None) -> str:
@@ -80,7 +79,7 @@ class Parameters:
 def read_chain(path: Path, beside: bool = False) -> list[Parameters]:
     """In the order in which they act. With `beside`, the files that one names lie in its own folder."""
     chain = [Parameters.read(path)]
-    while names := {chain[0].text(key) for key in INITIAL_KEYS if key in chain[0].entries} - {NO_INITIAL}:
+    while names := {chain[0].text(key, "") for key in INITIAL_KEYS} - {NO_INITIAL, ""}:
         if len(names) > 1:
             raise InputError(f"{chain[0].path} names two initial transforms.")
         initial = chain[0].named_file(names.pop(), beside)

@@ -15,7 +15,8 @@ from nibabel.openers import ImageOpener
 from nibabel.volumeutils import apply_read_scaling
 from numpy.typing import NDArray
 
-from sitktopo.core.grid import Grid
+from sitktopo.core.chain import refuse_huge
+from sitktopo.core.grid import Grid, Stated
 from sitktopo.core.workers import spans
 from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.text_headers import LONGEST_HEADER
@@ -131,7 +132,22 @@ def _planes(nifti: Any) -> Iterator[tuple[Any, NDArray[Any]]]:
 
 def grid_of_nifti(path: Path, nifti: Any, size: tuple[int, ...], convention: Convention | None = None) -> Grid:
     """Where the tool of this convention places it."""
+    grid = _placed(path, nifti, size, convention)
+    ratios = np.abs(nifti.header["pixdim"][1 : len(size) + 1]) / grid.spacing
+    # Single precision leaves the two a little apart in any header.
+    for usual in (1.0, *MILLIMETRES.values()):
+        ratios[np.abs(ratios / usual - 1) < 1e-6] = usual
+    ratios[~((ratios > 0) & (ratios < np.inf))] = 1 / _unit_of(nifti)
+    return replace(grid, stated=Stated(_unit_of(nifti), tuple(ratios.tolist())))
+
+
+def _unit_of(nifti: Any) -> float:
+    return MILLIMETRES.get(nifti.header.get_xyzt_units()[0], 1.0) if hasattr(nifti.header, "get_xyzt_units") else 1.0
+
+
+def _placed(path: Path, nifti: Any, size: tuple[int, ...], convention: Convention | None) -> Grid:
     affine, count = nifti.affine, len(size)
+    refuse_huge(affine)
     placement = convention.placement if convention else "itk"
     if placement == "nifti" and not any(_codes(nifti)):
         # NIfTI's own rule for a header with neither form. nibabel, like FSL, would reverse x.
@@ -198,11 +214,7 @@ def _codes(nifti: Any) -> list[int]:
 
 def _grid_from(affine: NDArray[np.float64], nifti: Any, size: tuple[int, ...]) -> Grid:
     count, lengths = len(size), np.linalg.norm(affine[:3, :3], axis=0)
-    units = nifti.header.get_xyzt_units()[0] if hasattr(nifti.header, "get_xyzt_units") else "mm"
-    unit, direction = (
-        MILLIMETRES.get(units, 1.0),
-        affine[:3, :3] / np.where(lengths > 0, lengths, 1) * RAS_TO_LPS[:, None],
-    )
+    unit, direction = _unit_of(nifti), affine[:3, :3] / np.where(lengths > 0, lengths, 1) * RAS_TO_LPS[:, None]
     parts = lengths[:count] * unit, (affine[:3, 3] * RAS_TO_LPS * unit)[:count], direction[:count, :count]
     return Grid(size, *(tuple(part.ravel().tolist()) for part in parts))
 
@@ -216,11 +228,15 @@ def write_nifti(path: Path, array: NDArray[Any], grid: Grid, intent: Intent, hea
     else:
         affine = np.eye(4)
         affine[: grid.dimension, : grid.dimension], affine[: grid.dimension, 3] = grid.matrix, grid.origin
-        affine[:3] *= RAS_TO_LPS[:, None]
+        affine[:3] *= RAS_TO_LPS[:, None] / grid.unit
         nifti = nibabel.Nifti1Image(array, affine)
         nifti.set_qform(affine, "scanner")
         nifti.set_sform(affine, "scanner")
-        nifti.header.set_xyzt_units("mm")
+        nifti.header.set_xyzt_units(next((name for name, unit in MILLIMETRES.items() if unit == grid.unit), "mm"))
+        if not np.allclose(grid.pixdim * grid.unit, grid.spacing, rtol=1e-5, atol=0):
+            # A qform takes its steps from pixdim, so it would place the grid elsewhere.
+            nifti.set_qform(None)
+            nifti.header["pixdim"][1 : grid.dimension + 1] = grid.pixdim
         for key, value in intent._asdict().items():
             nifti.header[f"intent_{key}"] = value
     nibabel.save(nifti, path)

@@ -74,7 +74,7 @@ class ParameterFiles(Format):
         parts: list[Part] = []
         to_stored: dict[int, Array] = {}
         for number, link in enumerate(chain):
-            how = link.text("HowToCombineTransforms") if number else "Compose"
+            how = link.text("HowToCombineTransforms", "Compose") if number else "Compose"
             if how not in ("Compose", "Add") or parts_of.dimension_of(link) != fixed.dimension:
                 raise InputError(f"{link.path} has another dimension, or combines its transforms by {how[:40]!r}.")
             part = parts_of.part_of(link, number == 0 or how == "Add", beside)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.core.chain import Linear, Part
+from sitktopo.core.chain import Linear, Part, refuse_huge
 from sitktopo.core.field import Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import ORDERS, Spline
@@ -80,7 +80,8 @@ def part_of(link: Parameters, is_first: bool, beside: bool) -> Part:
         made.SetCenter(link.numbers("CenterOfRotationPoint", count).tolist())
     if (name, count) == ("Euler", 3):
         made.SetComputeZYX(_optional(link, "ComputeZYX", "false") == "true")
-    made.SetParameters(_parameters(link, made.GetNumberOfParameters()).tolist())
+    refuse_huge(values := _parameters(link, made.GetNumberOfParameters()))
+    made.SetParameters(values.tolist())
     return linear_of(made)
 
 

@@ -1,5 +1,6 @@
 """fnirt's coefficients: a cubic spline of displacements in FSL's scaled voxels, added to a flirt matrix."""
 
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.core.chain import Linear
-from sitktopo.core.grid import Grid
+from sitktopo.core.grid import Grid, coordinates
+from sitktopo.core.machine import require_memory
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
@@ -82,13 +84,21 @@ def _shared(stored: Any, grid: Grid) -> tuple[slice, ...]:
 
 
 def _knots(header: Any, fixed: Grid) -> Grid:
-    """Those that reach the fixed image. Knot j lies on its voxel (j - 1) k."""
+    """Those that reach the fixed image. Knot j lies on voxel (j - 1) k of the one that fnirt was given.
+
+    FSL takes an image of another resolution to have the same first voxel.
+    """
     size, spacing = (
         [float(header[key]) for key in keys]
         for keys in (("qoffset_x", "qoffset_y", "qoffset_z"), ("intent_p1", "intent_p2", "intent_p3"))
     )
-    if list(fixed.size) != size or not np.allclose(fixed.spacing, spacing, rtol=1e-4, atol=0):
-        raise InputError(f"It was made for a fixed image of size {size} and spacing {spacing}, and not for {fixed}.")
+    lengths = np.multiply(size, spacing)
+    if fixed.dimension != 3 or not (abs(fixed.pixdim * fixed.size - lengths) <= fixed.pixdim + spacing).all():
+        raise InputError(
+            f"It was made for a fixed image of size {size} and spacing {spacing}. The reference may have another "
+            f"resolution, but not another field of view, and it has the size {fixed.size} and the pixdim "
+            f"{coordinates(fixed.pixdim)}."
+        )
     if np.linalg.det(fixed.matrix) > 0:
         raise InputError(
             "Its fixed image is stored in neurological order, where FSL's tools differ on which end fnirt's "
@@ -97,7 +107,11 @@ def _knots(header: Any, fixed: Grid) -> Grid:
     steps = header["pixdim"][1:4].astype(float)
     if not (steps >= 2).all():
         raise InputError(f"Its knots are {steps.tolist()} voxels apart, and fewer than 2 are not supported. {ADVICE}")
-    counts = np.maximum(np.ceil((np.array(fixed.size) - 1) / steps), 1).astype(int) + 3
+    scales = spacing / fixed.pixdim
+    scales[abs(scales - 1) < 1e-4] = 1
+    steps, last = steps * scales, np.maximum(np.subtract(fixed.size, 1), np.subtract(size, 1) * scales)
+    counts = np.maximum(np.ceil(last / steps - 1e-6), 1).astype(int) + 3
+    require_memory(200 * math.prod(counts.tolist()), f"A spline on {counts.tolist()} knots")
     return grid_from(matrix_of(fixed) @ matrix_of(Linear(np.diag(steps), -steps)), tuple(counts.tolist()))
 
 

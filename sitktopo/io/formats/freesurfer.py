@@ -1,6 +1,7 @@
 """FreeSurfer's warps, whose tags hold the moving image's geometry and say what the vectors mean."""
 
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +20,11 @@ from sitktopo.toolkits.simple_itk import SimpleItk
 FREESURFER = Convention(
     "freesurfer", "FreeSurfer's .mgz warps, whose tags say the rest", Encoding.ras, placement="nifti"
 )
-WARP, FLOAT = 3, 3
+WARP, INVERSE_WARP, FLOAT = 3, 4, 3
 # The tags of both images' geometry, without and with their shears, and that of the vectors' meaning.
 GEOMETRY, SHEARED_GEOMETRY, MEANING = 10, 15, 13
+# With the first, those that state no length: a table of colours, the kind of morph, and a label for each node.
+COLOURS, KIND, LABELS = 1, 11, 12
 GEOMETRY_BYTES, NAME_BYTES, SCAN_BYTES = 1176, 512, 20
 INDICES, INDEX_STEPS, POSITIONS, DISPLACEMENTS = range(4)
 
@@ -39,22 +42,33 @@ class Warp(Format):
 
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         stored = Mgh.read(source.path)
+        if stored.intent == INVERSE_WARP:
+            raise InputError("It is marked as FreeSurfer's inverse warp, which is not supported. Give the forward one.")
         if stored.intent != WARP or stored.voxels.shape[3] != 3 or stored.voxels.dtype != np.float32:
             raise InputError(f"It is an image of shape {stored.voxels.shape}, and is not marked as FreeSurfer's warp.")
-        tags, grid = _tags(stored.tail[SCAN_BYTES:]), stored.grid
+        tags, size = _tags(stored.tail[SCAN_BYTES:], stored.voxels[..., 0].size), stored.voxels.shape[:3]
         if MEANING not in tags or not tags.keys() & {GEOMETRY, SHEARED_GEOMETRY}:
             raise EOFError("it lacks the tags that say what its vectors mean")
         meaning, spacing = struct.unpack_from(">2i", tags[MEANING])
         moving, fixed = _grids(tags.get(SHEARED_GEOMETRY) or tags[GEOMETRY])
-        if spacing != 1 or meaning not in range(4) or not fixed.matches(grid):
+        if spacing == 1:
+            grid, fits = stored.grid, fixed.matches(stored.grid)
+        else:
+            # The header then holds the target's voxel size, and the nodes lie on every so many of its voxels.
+            grid = replace(fixed, size=size, spacing=tuple(spacing * step for step in fixed.spacing))
+            fits = all(abs(n * spacing - whole) < spacing for n, whole in zip(size, fixed.size, strict=True))
+        if meaning not in range(4) or not fits:
             raise InputError(
-                f"It is FreeSurfer's warp of format {meaning} and spacing {spacing}. Only the formats 0 to 3, with a "
-                "vector at each voxel of the target, are supported."
+                f"It is FreeSurfer's warp of format {meaning} and spacing {spacing}. Only the formats 0 to 3, with "
+                "nodes that cover the target, are supported."
             )
         if meaning in (INDICES, INDEX_STEPS):
             encoding = Encoding.into_voxels(grid, moving, np.eye(3), np.eye(3) * (meaning == INDEX_STEPS), np.zeros(3))
+        elif meaning == POSITIONS:
+            encoding = Encoding.ras_positions(grid)
         else:
-            encoding = Encoding.ras_positions(grid) if meaning == POSITIONS else Encoding.ras(grid)
+            # Both kinds of step start from the target's voxel that has the node's own index.
+            encoding = replace(Encoding.ras(grid), by_index=grid.matrix / spacing - grid.matrix)
         field = ArrayField.of(stored.voxels, FREESURFER, Layout(stored.voxels.shape, grid.size), grid, None, encoding)
         return DeformationFile(field.image, field, stored)
 
@@ -66,13 +80,15 @@ class Warp(Format):
         Mgh(head, array.astype(np.float32, copy=False), tail).write(path)
 
 
-def _tags(rest: bytes) -> dict[int, bytes]:
-    tags, at = {}, 0
+def _tags(rest: bytes, nodes: int) -> dict[int, bytes]:
+    tags, at, unstated = {}, 0, {GEOMETRY: GEOMETRY_BYTES, KIND: 4, LABELS: 4 * nodes}
     while at < len(rest):
         (tag,) = struct.unpack_from(">i", rest, at)
-        # FreeSurfer gives this one no length.
-        (length,) = (GEOMETRY_BYTES,) if tag == GEOMETRY else struct.unpack_from(">q", rest, at + 4)
-        at += 4 if tag == GEOMETRY else 12
+        # FreeSurfer stops at a zero, and writes a table of colours after all that describes the warp.
+        if tag in (0, COLOURS):
+            break
+        (length,) = (unstated[tag],) if tag in unstated else struct.unpack_from(">q", rest, at + 4)
+        at += 4 if tag in unstated else 12
         if not 0 <= length <= len(rest) - at:
             raise EOFError("it ends within a tag")
         tags[tag], at = rest[at : at + length], at + length

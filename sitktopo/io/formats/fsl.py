@@ -29,8 +29,11 @@ def _convention(name: str, description: str, is_relative: bool) -> Convention:
 
 
 def _axes(grid: Grid) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The steps of FSL's coordinates, and those of the first voxel. It reverses x in a right-handed grid."""
-    steps, first = np.array(grid.spacing), np.zeros(grid.dimension)
+    """The steps of FSL's coordinates, and those of the first voxel.
+
+    It counts in pixdim, whatever the sform and the unit say, and reverses x in a right-handed grid.
+    """
+    steps, first = grid.pixdim, np.zeros(grid.dimension)
     if np.linalg.det(grid.matrix) > 0:
         steps[0], first[0] = -steps[0], steps[0] * (grid.size[0] - 1)
     return steps, first

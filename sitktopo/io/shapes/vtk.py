@@ -138,8 +138,8 @@ def read_vtk(path: Path) -> Shape:
     require_memory(30 * path.stat().st_size, "Reading this mesh")
     reader = _Reader(path.read_bytes())
     blocks = {block.name: block for block in reader.blocks()}
-    if "POINTS" not in blocks or not blocks.keys() & set(CELLS):
-        raise EOFError("it lacks its points or its cells")
+    if "POINTS" not in blocks:
+        raise EOFError("it lacks its points")
     space = blocks.get("FIELD SPACE")
     signs = RAS_TO_LPS if space and b"RAS" in reader.content[space.span] else signs_in(reader.title)
     before = reader.vectors(blocks["POINTS"]) * signs
