@@ -1,5 +1,6 @@
 /* `floats`, `ints` and `doubles` fill one vector register of the instruction set being compiled for.
-   A compiler without GNU vector types gets one lane, which SITKTOPO_ONE_LANE tries out on any other. */
+   A compiler without GNU vector types gets one lane, which SITKTOPO_ONE_LANE tries out on any other.
+   SITKTOPO_SIXTEEN_LANES tries out the width of AVX-512 on any processor, in a build of the baseline. */
 #ifndef SITKTOPO_LANES_H
 #define SITKTOPO_LANES_H
 #include <math.h>
@@ -7,7 +8,9 @@
 
 #if defined(__GNUC__) && !defined(SITKTOPO_ONE_LANE)
 #  define GNU_VECTORS
-#  if defined(__AVX512F__)
+#  if defined(SITKTOPO_SIXTEEN_LANES)
+#    define VECTOR_BYTES 64
+#  elif defined(__AVX512F__)
 #    define VECTOR_BYTES 64
 #    define X86(name) _mm512_##name
 #  elif defined(__AVX2__)

@@ -18,6 +18,7 @@ import numpy as np
 cdef struct Rows:
     Lattice field
     const double* to_steps
+    const double* shift
     double* wide
     Py_ssize_t pitch
 
@@ -32,6 +33,10 @@ cdef inline float convert_row(const Rows* r, Py_ssize_t first_node, float* row) 
     cdef float most = 0
     cdef int c
     load_row(&r.field, first_node, r.wide)
+    for c in range(3):
+        a = r.shift[c]
+        for x in range(width):
+            r.wide[c * apart + x] -= a
     for c in range(3):
         own, a, b, d = row + c * r.pitch + 1, r.to_steps[3 * c], r.to_steps[3 * c + 1], r.to_steps[3 * c + 2]
         own[-1] = own[width] = 0
@@ -111,9 +116,9 @@ cdef inline void differences(const float* nets, Py_ssize_t length, floats* least
         least[3 * axis], most[3 * axis] = low[axis], high[axis]
 
 
-cdef inline void enclose(const float* nets, Py_ssize_t pitch, float largest, float* low, float* high) noexcept nogil:
+cdef inline void enclose(const float* nets, Py_ssize_t pitch, floats largest, float* low, float* high) noexcept nogil:
     cdef floats[9] least, most, centre, radius
-    cdef floats middle, spread, size, sizes = splat_s(1), slack = splat_s((largest + 1) / 65536)
+    cdef floats middle, spread, size, sizes = splat_s(1), slack = (largest + splat_s(1)) * splat_s(1.0 / 65536)
     cdef int n, c
     for c in range(3):
         differences(nets + c * pitch, 3 * pitch, least + c, most + c)
@@ -130,20 +135,27 @@ cdef inline void enclose(const float* nets, Py_ssize_t pitch, float largest, flo
     store_s(high, middle + spread)
 
 
-def screen(field, const double[::1] to_steps, Py_ssize_t z, float[:, ::1] low, float[:, ::1] high):
-    """Enclose one layer of cells. One that an undefined node may shape gets NaN, or no limits."""
+def screen(field, const double[::1] to_steps, const double[::1] shift, Py_ssize_t z, float[:, ::1] low,
+           float[:, ::1] high):
+    """Enclose one layer of cells. One that an undefined node may shape gets NaN, or no limits.
+
+    `shift` is taken off every vector before it is rounded. Any will do, since J doesn't depend on it.
+    """
     cdef Rows r
-    r.field, r.to_steps = lattice_of(field), &to_steps[0]
+    r.field, r.to_steps, r.shift = lattice_of(field), &to_steps[0], &shift[0]
     r.pitch = (r.field.size[0] // FLOAT_LANES + 4) * FLOAT_LANES
     cdef Py_ssize_t x, y, first, width = r.field.cells[0]
     cdef double[::1] wide = np.zeros(3 * row_pitch(&r.field))
     cdef float[:, ::1] ring = np.zeros((18, 3 * r.pitch), np.float32), nets = np.zeros((16, 3 * r.pitch), np.float32)
     cdef float[:, ::1] ends = np.zeros((2, r.pitch), np.float32)
+    cdef float[::1] growth = np.ones(r.pitch, np.float32)
     cdef float* rows[16]
     cdef float[16] largest
     cdef float most
     cdef int n
     r.wide = &wide[0]
+    # Only a row's end cells extrapolate along it, whichever cells share their vectors.
+    growth[0] = growth[width - 1] = 7
     with nogil:
         for y in range(r.field.size[1] + 2):
             for n in range(4):
@@ -156,7 +168,7 @@ def screen(field, const double[::1] to_steps, Py_ssize_t z, float[:, ::1] low, f
             convert_across(rows, 3 * r.pitch, &nets[0, 0])
             for x in range((width + FLOAT_LANES - 1) // FLOAT_LANES):
                 first = x * FLOAT_LANES
-                enclose(&nets[0, first], r.pitch, most * (1 if 0 < first < width - FLOAT_LANES else 7),
+                enclose(&nets[0, first], r.pitch, splat_s(most) * load_s(&growth[first]),
                         &ends[0, first], &ends[1, first])
             for x in range(width):
                 low[y - 3, x], high[y - 3, x] = ends[0, x], ends[1, x]

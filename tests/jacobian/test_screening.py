@@ -33,6 +33,20 @@ def test_no_place_lies_outside_what_it_proves(amplitude, shift, dtype, rng):
     assert amplitude > 0.1 or np.median(lows) > 0.5
 
 
+def test_a_shift_costs_no_cell_its_bound(rng):
+    moves = smooth_moves((23, 7, 6), 0.05, rng, 1)
+    plain, shifted = (screened(image_of(moves + shift), -1e30)[1] for shift in (0, 1e5))
+    assert np.allclose(shifted, plain, atol=1e-4) and plain.min() > 0
+
+
+def test_only_the_end_cells_of_a_row_pay_for_extrapolating():
+    moves = np.zeros((40, 6, 6, 3))
+    # A slide along x that is the same for all the cells of a row.
+    moves[..., 0] = np.arange(6)[:, None] * 50
+    lows = screened(image_of(moves), -1e30)[1]
+    assert (lows[..., 1:-1] == lows[..., 1:2]).all() and (lows[..., [0, -1]] < lows[..., 1:2]).all()
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf, 3.4e38, 1e20])
 def test_a_wild_node_leaves_every_cell_that_it_shapes_open(value, rng):
     moves = smooth_moves((12, 12, 12), 0.05, rng)

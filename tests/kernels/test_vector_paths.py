@@ -12,6 +12,7 @@ KERNEL_TESTS = [
     "jacobian/test_certificate.py",
     "jacobian/test_measures.py",
     "jacobian/test_rim.py",
+    "jacobian/test_screening.py",
     "correction/test_correction.py",
     "registration/test_operators.py",
     "registration/test_mind.py",
