@@ -15,7 +15,7 @@ from filelock import Timeout
 from sitktopo.batch.jobs import PRIVATE, SubjectJob
 from sitktopo.batch.processes import Processes
 from sitktopo.batch.summary import Result
-from sitktopo.core.cluster import completed, connected
+from sitktopo.blocks.cluster import completed, connected
 from sitktopo.core.machine import allowed_cores, usable_cores
 from sitktopo.errors import BAD_INPUT
 from sitktopo.io.staging import locked

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.core.cluster import completed
+from sitktopo.blocks.cluster import completed
 from sitktopo.core.machine import release_freed_memory
 from sitktopo.core.workers import Workers
 from sitktopo.errors import AbortedError, TopologyError

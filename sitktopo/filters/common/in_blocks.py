@@ -5,8 +5,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from sitktopo.blocks.budget import Budget, memory_size
+from sitktopo.blocks.cluster import connected
 from sitktopo.blocks.runner import Runner
-from sitktopo.core.cluster import connected
 from sitktopo.errors import InputError
 from sitktopo.filters.common.array_input import TakesArrays
 from sitktopo.filters.common.bounded import Bounded, Interpolated
