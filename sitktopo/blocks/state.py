@@ -1,8 +1,6 @@
 """The folder in which a correction's output grows, with the state from which a killed run resumes."""
 
 import json
-import os
-import secrets
 import shutil
 import socket
 import zipfile
@@ -19,7 +17,7 @@ from numpy.typing import NDArray
 from sitktopo.blocks.budget import BudgetError
 from sitktopo.errors import CorrectionError, InputError, TopologyError
 from sitktopo.io.signals import held_signals, tidy_termination
-from sitktopo.io.staging import locked, publish, writing
+from sitktopo.io.staging import DRAFTS, locked, publish, write_whole, writing
 
 FORMAT_VERSION = 1
 STATE, LOCK = "state.json", "lock"
@@ -35,8 +33,8 @@ class Shelf:
 
     def save(self, name: str, **arrays: Any) -> None:
         self._require_visible()
-        with writing(self.folder):
-            _write_whole(self.folder / f"{name}.npz", lambda stream: np.savez(stream, **arrays))
+        path = self.folder / f"{name}.npz"
+        write_whole(path, lambda draft: np.savez(draft, **arrays), is_durable=False, is_output=False)
 
     def find(self, name: str) -> dict[str, NDArray[Any]] | None:
         """None also if it is damaged, so that its work is done again."""
@@ -106,7 +104,7 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
         try:
             with writing(folder):
                 mark = json.dumps({"format_version": FORMAT_VERSION}).encode()
-                _write_whole(folder / STATE, lambda stream: stream.write(mark), is_durable=True)
+                write_whole(folder / STATE, lambda draft: draft.write_bytes(mark), is_output=False)
                 space.failing.folder.mkdir(exist_ok=True)
             yield space
         except BaseException as error:
@@ -117,7 +115,7 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
 
 
 def _require_ours(folder: Path) -> None:
-    if all(part.name == LOCK or part.name.startswith(f".{STATE}") for part in folder.iterdir()):
+    if all(part.name == LOCK or part.name.startswith((DRAFTS, f".{STATE}")) for part in folder.iterdir()):
         return
     try:
         is_later = json.loads((folder / STATE).read_bytes())["format_version"] > FORMAT_VERSION
@@ -125,14 +123,3 @@ def _require_ours(folder: Path) -> None:
         raise InputError(f"{folder} is in the way, and holds no state to resume from. Move or remove it.") from None
     if is_later:
         raise InputError(f"{folder} is from a later sitktopo. Upgrade, or remove it to start afresh.")
-
-
-def _write_whole(path: Path, write: Any, is_durable: bool = False) -> None:
-    """The worker of a run that was killed may still be writing the same record."""
-    draft = path.with_name(f".{path.name}-{secrets.token_hex(6)}")
-    with draft.open("wb") as stream:
-        write(stream)
-        if is_durable:
-            stream.flush()
-            os.fsync(stream.fileno())
-    os.replace(draft, path)

@@ -17,6 +17,8 @@ from sitktopo.io.reading import explained
 from sitktopo.io.signals import held_signals, tidy_termination
 from sitktopo.io.suffixes import DETACHED, ZARR, has_suffix, is_store
 
+# How the name of a folder starts in which a file waits.
+DRAFTS = ".sitktopo-"
 # It lets a run that is interrupted say whether it wrote anything.
 has_published = ContextVar("has_published", default=False)
 # A folder whose files a caller will move to another, and that other.
@@ -24,9 +26,13 @@ moved_later: ContextVar[tuple[Path, Path] | None] = ContextVar("moved_later", de
 
 
 class Staging:
-    """Files are written in hidden folders beside their places, and renamed only if the block ends well."""
+    """Files are written in hidden folders beside their places, and renamed only if the block ends well.
 
-    def __init__(self, inputs: Iterable[Path | None] = ()) -> None:
+    Files that are not durable don't wait for the disk. Those that are no output are a run's own state.
+    """
+
+    def __init__(self, inputs: Iterable[Path | None] = (), *, is_durable: bool = True, is_output: bool = True) -> None:
+        self._is_durable, self._is_output = is_durable, is_output
         self._inputs = [path for path in inputs if path and path.exists()]
         self._staged: dict[Path, Path] = {}
         self._exits = ExitStack()
@@ -48,7 +54,7 @@ class Staging:
                 ]
                 for _, path in moves:
                     self._refuse_input(path)
-                publish(moves)
+                publish(moves, is_durable=self._is_durable, is_output=self._is_output)
 
     def reserve(self, path: Path | None, suffixes: tuple[str, ...] = ("",)) -> None:
         """Refuse a bad output path before any work is done."""
@@ -63,7 +69,7 @@ class Staging:
                 raise InputError(f"{path} and {other} would share one data file. Choose another name.")
         if any(path.resolve() == other.resolve() for other in self._staged):
             raise InputError(f"Two outputs are both named {path}. Give each its own name.")
-        self._staged[path] = path.with_name(f".sitktopo-{secrets.token_hex(6)}") / path.name
+        self._staged[path] = path.with_name(f"{DRAFTS}{secrets.token_hex(6)}") / path.name
         try:
             self._staged[path].parent.mkdir()
         except OSError as error:
@@ -113,15 +119,18 @@ def final_place(path: Path) -> Path:
     return move[1] / path.name if move and path.parent == move[0] else path
 
 
-def write_whole(path: Path, writer: Callable[[Path], object]) -> None:
-    with Staging() as staging:
+def write_whole(
+    path: Path, writer: Callable[[Path], object], *, is_durable: bool = True, is_output: bool = True
+) -> None:
+    """One file through `Staging`. Several processes may write the same one at once."""
+    with Staging(is_durable=is_durable, is_output=is_output) as staging:
         staging.reserve(path)
         staging.write(path, writer)
 
 
-def publish(moves: Sequence[tuple[Path, Path]]) -> None:
+def publish(moves: Sequence[tuple[Path, Path]], *, is_durable: bool = True, is_output: bool = True) -> None:
     """Rename all these files or none, once they are on the disk. What they replace is kept beside them meanwhile."""
-    for staged, path in moves:
+    for staged, path in moves if is_durable else ():
         for part in filter(Path.is_file, staged.rglob("*")) if staged.is_dir() else [staged]:
             with writing(path), part.open("rb+") as stream:
                 os.fsync(stream.fileno())
@@ -132,7 +141,8 @@ def publish(moves: Sequence[tuple[Path, Path]]) -> None:
                     _keep(path, staged.with_name(f".earlier-{number}"), undo, staged.is_dir())
                 os.replace(staged, path)
         undo.pop_all()
-        has_published.set(True)
+        if is_output:
+            has_published.set(True)
 
 
 def _keep(path: Path, earlier: Path, undo: ExitStack, for_store: bool) -> None:
