@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import dask.array
@@ -202,7 +203,9 @@ def test_a_killed_run_resumes(record, how):
     saved("in.zarr", folded((48, 52, 46)))
     before, line = files_in("in.zarr"), f"correct in.zarr {FLAGS} --memory 4MB -o"
     command = [sys.executable, "-m", "sitktopo", *line.split(), "out.zarr"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
+    # A job in the background inherits an ignored SIGINT.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as first:
         wait_for(lambda: any(Path().glob(f"out.zarr.partial/run-*/records/{record}*")))
         first.send_signal(how)
         assert ("A rerun skips what is done" in first.stderr.read()) == (how == signal.SIGINT)
