@@ -73,7 +73,8 @@ def correct_store(
                 "cells, so it is not kept. Did the input change during the run?"
             )
         space.finish(folder, output)
-    return with_change(with_rim(after, after.rim, patches.obstacle), before.report, math.prod(budget.shape), change)
+    after = with_rim(after, after.rim, patches.obstacle.value if patches.obstacle else None)
+    return with_change(after, before.report, math.prod(budget.shape), change)
 
 
 def _refuse_output(store: FieldStore, output: Path) -> None:

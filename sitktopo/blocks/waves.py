@@ -11,6 +11,7 @@ from sitktopo.blocks.runner import Job, Progress, Runner
 from sitktopo.blocks.window import Repair, WindowJob
 from sitktopo.core.box import Box
 from sitktopo.core.grid import coordinates
+from sitktopo.correction.problem import RimObstacle
 from sitktopo.io.stores import FieldStore
 
 
@@ -19,7 +20,7 @@ class Patches(NamedTuple):
 
     names: list[str]
     windows: list[Box]
-    obstacle: str | None = None
+    obstacle: RimObstacle | None = None
 
     def meeting(self, boxes: list[Box]) -> list[list[str]]:
         """For each box, those that may touch it."""
@@ -45,7 +46,7 @@ def repair_cores(
             del halos[job.core]
             patches.names.append(job.name)
             patches.windows.append(job.box)
-            patches = patches._replace(obstacle=patches.obstacle or attempt.obstacle or None)
+            patches = patches._replace(obstacle=patches.obstacle or attempt.obstacle)
     return patches
 
 

@@ -19,7 +19,7 @@ from sitktopo.core.workers import Workers
 from sitktopo.correction.block import BlockProblem
 from sitktopo.correction.change import moved_nodes
 from sitktopo.correction.feasibility import refuse_pinned_violations
-from sitktopo.correction.nearest import NO_ROOM
+from sitktopo.correction.problem import RimObstacle
 from sitktopo.correction.rounding import survive_rounding
 from sitktopo.errors import CorrectionError, InfeasibleError
 from sitktopo.io.stores import StoredForm
@@ -57,7 +57,7 @@ class Attempt(NamedTuple):
     """`obstacle` is why the rim was left folded."""
 
     needs_more_room: bool
-    obstacle: str = ""
+    obstacle: RimObstacle | None = None
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,8 @@ class WindowJob:
         if record is None:
             record = self._attempt(self.repair.form.field(read(), self.box), workers)
             self.repair.records.save(self.name, **record)
-        return Attempt("nodes" not in record, str(record.get("obstacle", "")))
+        obstacle = str(record.get("obstacle", ""))
+        return Attempt("nodes" not in record, RimObstacle(obstacle) if obstacle else None)
 
     def _attempt(self, original: Field, workers: Workers) -> dict[str, Any]:
         """Its record, which is empty if the halo is too narrow."""
@@ -105,11 +106,11 @@ class WindowJob:
                 return {}
             if _move_beside_seams(field, problem.start, workers) > (NOTABLE_MOVE if self.may_grow else LONG_MOVE):
                 return {}
-            if obstacle and obstacle.endswith(NO_ROOM) and field.seams.any():
+            if obstacle and obstacle.is_lack_of_room and field.seams.any():
                 if self.may_grow:
                     return {}
-                obstacle = f"blocks within this memory {NO_ROOM}"
-        return self._patch(field, problem, kept, not obstacle) | {"obstacle": obstacle or ""}
+                obstacle = RimObstacle.NO_ROOM_IN_BLOCKS
+        return self._patch(field, problem, kept, not obstacle) | {"obstacle": obstacle.value if obstacle else ""}
 
     def _pose(self, original: Field, workers: Workers) -> tuple[BlockProblem, NDArray[np.bool_]]:
         """The problem, and the nodes whose moves are kept."""

@@ -76,8 +76,8 @@ class TopologyCertificationFilter(InBlocks, Filter[TopologyReport]):
         """
         self._maps = {}
         with self._running() as workers:
-            whole_for = {"A mask": self.GetMask() is not None, "ComputeStatistics": self.GetComputeStatistics()}
-            if store := self._store_for_blocks(x, whole_for):
+            settings = {"mask": self.GetMask(), "statistics": self.GetComputeStatistics()}
+            if store := self._store_for_blocks(x, settings):
                 with self._in_blocks(store, self._threads(), self._checkpoint) as (budget, runner):
                     report = survey(
                         store, self._bounds_on(store.form.grid), budget, runner, self._stage(0, 0.99)

@@ -1,9 +1,9 @@
 """Checking or correcting a Zarr store: in blocks, unless an option needs the whole field at once."""
 
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
+from sitktopo.blocks.choice import setting_against_blocks
 from sitktopo.errors import InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
@@ -14,18 +14,15 @@ from sitktopo.tasks.base import Outcome, Watch
 from sitktopo.tasks.check import CheckTask
 from sitktopo.tasks.correct import CorrectTask
 
-# The options that blocks can follow, whatever their values.
-LOCAL = {"field", "convention", "reference", "moving", "spacing", "pin_border"}
-
 
 def run_within(
     task: CheckTask | CorrectTask, watch: Watch, memory: str | None, scheduler: str | None, wait: float | None
 ) -> Outcome:
     """A task that can't run in blocks runs in memory, unless a limit or a scheduler was asked for."""
-    if obstacle := _obstacle(task):
+    if setting := setting_against_blocks(_settings(task)):
         if memory or scheduler:
             with reading(task.field):
-                raise InputError(f"--memory and --scheduler are for work in blocks, and {obstacle}.")
+                raise InputError(f"--memory and --scheduler are for work in blocks, and {_worded(setting)}.")
         return task.run(watch)
     store = open_field_store(
         task.field, file_options(task.convention, task.reference, task.moving, task.field, task.spacing)
@@ -40,17 +37,15 @@ def run_within(
     return Outcome(process.GetReport())
 
 
-def _obstacle(task: CheckTask | CorrectTask) -> str:
-    if not is_store(task.field):
+def _settings(task: CheckTask | CorrectTask) -> dict[str, Any]:
+    settings = {"field": None} | {each.name: getattr(task, each.name) for each in fields(task)}
+    settings["field"] = is_store(task.field)
+    if isinstance(task, CorrectTask):
+        settings["output"] = has_suffix(task.output, ZARR)
+    return settings
+
+
+def _worded(setting: str) -> str:
+    if setting == "field":
         return "only a Zarr store is read that way. `sitktopo convert` makes one"
-    for each in fields(task):
-        value = getattr(task, each.name)
-        if each.name == "output":
-            is_local = has_suffix(value, ZARR)
-        elif each.name in ("min_jacobian", "max_jacobian", "statistics"):
-            is_local = not isinstance(value, Path) and value is not True
-        else:
-            is_local = each.name in LOCAL or value == each.default
-        if not is_local:
-            return f"--{each.name.replace('_', '-')} as given needs the whole field in memory"
-    return ""
+    return f"--{setting.replace('_', '-')} as given needs the whole field in memory"

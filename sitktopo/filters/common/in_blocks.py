@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from sitktopo.blocks.budget import Budget, memory_size
+from sitktopo.blocks.choice import setting_against_blocks
 from sitktopo.blocks.cluster import connected
 from sitktopo.blocks.runner import Runner
 from sitktopo.errors import InputError
@@ -13,6 +14,20 @@ from sitktopo.filters.common.bounded import Bounded, Interpolated
 from sitktopo.filters.common.parameters import number_from, optional, parameter
 from sitktopo.io.containers.zarr_nodes import is_dask_array
 from sitktopo.io.stores import FieldStore, is_lazy
+
+# How an error names each setting that rules out blocks.
+WORDED = {
+    "field": "A field that is in memory already",
+    "min_jacobian": "An image of bounds",
+    "max_jacobian": "An image of bounds",
+    "interpolator": "Cubic interpolation",
+    "mask": "A mask",
+    "statistics": "ComputeStatistics",
+    "pinned_mask": "A pinned mask",
+    "method": "The cyclic method",
+    "error_measures": "ComputeErrorMeasures",
+    "output": "Having no output store",
+}
 
 
 class InBlocks(Bounded, Interpolated, TakesArrays):
@@ -37,19 +52,21 @@ class InBlocks(Bounded, Interpolated, TakesArrays):
         "has asked for some.",
     )
 
-    def _store_for_blocks(self, item: Any, whole_for: dict[str, Any], insists: bool = False) -> FieldStore | None:
-        """None if it is to be taken whole. `whole_for` names what would call for that, and says whether it is set."""
-        bounds = self.GetMinimumJacobian(), self.GetMaximumJacobian()
-        reasons = {
-            "A field that is in memory already": not is_lazy(item),
-            "An image of bounds": not all(isinstance(each, float) for each in bounds),
-            "Cubic interpolation": self._is_cubic(),
-            **whole_for,
+    def _store_for_blocks(self, item: Any, own: dict[str, Any], insists: bool = False) -> FieldStore | None:
+        """None if it is to be taken whole. `own` holds the settings that only this filter has."""
+        shared = {
+            "field": is_lazy(item),
+            "min_jacobian": self.GetMinimumJacobian(),
+            "max_jacobian": self.GetMaximumJacobian(),
+            "interpolator": self.GetInterpolator(),
         }
-        reason = next((name for name, value in reasons.items() if value), None)
-        if reason and (insists or self.GetMemory() or self.GetClient() is not None):
-            raise InputError(f"{reason} rules out work in blocks, so it takes no memory limit, client or output store.")
-        return None if reason else self._as_store(item)
+        setting = setting_against_blocks(shared | own)
+        if setting and (insists or self.GetMemory() or self.GetClient() is not None):
+            raise InputError(
+                f"{WORDED.get(setting, setting)} rules out work in blocks, so it takes no memory limit, client or "
+                "output store."
+            )
+        return None if setting else self._as_store(item)
 
     @contextmanager
     def _in_blocks(
