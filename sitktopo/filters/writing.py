@@ -1,19 +1,20 @@
 """Writing a field so that the file itself is certified: formats round geometry and vectors."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Claim
 from sitktopo.core.grid import Grid
 from sitktopo.errors import CorrectionError, InputError, muted, warn
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.coverage import warn_of_reference_beyond
 from sitktopo.io.deformations import file_options, files_of_deformation, read_deformation
-from sitktopo.io.formats.base import DIRECTION_KEY, REVERSED, Deformation, DeformationFile, FileOptions
+from sitktopo.io.formats.base import DIRECTION_KEY, REVERSED, Deformation, DeformationFile, FileOptions, finite_nodes
 from sitktopo.io.registry import ALL_SUFFIXES, own_convention, suffixes_for
 from sitktopo.io.writing import Outputs, format_to_write
 from sitktopo.report import TopologyReport
@@ -34,7 +35,42 @@ def write_and_prove(
     """The certificate of the staged file, as it will be read."""
     written = outputs.write_deformation(path, content, options, like)
     with muted():
-        return proof.SetMask(_finite_nodes(content) if isinstance(content, sitk.Image) else None).Execute(written)
+        return proof.SetMask(finite_nodes(content)).Execute(written.content)
+
+
+def write_certified(
+    outputs: Outputs,
+    path: Path,
+    content: Deformation,
+    claim: Claim,
+    options: FileOptions,
+    like: DeformationFile | None = None,
+    *,
+    keep_folded: bool = False,
+    watch: Callable[[Any, str], AbstractContextManager[None]] = lambda proof, title: nullcontext(),
+) -> TopologyReport:
+    """Stage a file, and prove the claim for it as its own tool reads it. Every transform is written through here.
+
+    It raises unless the claim holds. With `keep_folded` the report alone tells.
+    """
+    written = outputs.write_deformation(path, content, options, like)
+    claim = replace(claim, interpolator=written.interpolator(claim.interpolator, options.reference))
+    proof = claim.put_to(TopologyCertificationFilter()).SetMask(finite_nodes(content))
+    with watch(proof, "checking"), muted():
+        report: TopologyReport = proof.Execute(written.content)
+    if report.certified or keep_folded:
+        return report
+    with muted():
+        if proof.Execute(content).certified:
+            raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")
+    is_image, is_cubic = isinstance(content, sitk.Image), claim.interpolator == "cubic"
+    raise CorrectionError(
+        f"As {path} would hold it, the {'field' if is_image else 'transform'} folds or collapses in "
+        f"{report.violating_cells + report.undecided_cells:,} cells{' under cubic interpolation' * is_cubic}, so it "
+        "was not written. Repair it with "
+        f"{'DisplacementFieldTopologyCorrection' if is_image else 'BSplineTopologyCorrectionFilter'}"
+        f"{', for that interpolator' * is_cubic}."
+    )
 
 
 def sampled_on(transform: sitk.Transform, grid: Grid | None) -> sitk.Image:
@@ -55,14 +91,6 @@ def fitted(content: Deformation, path: Path, options: FileOptions, like: Deforma
     return field
 
 
-def _finite_nodes(field: sitk.Image) -> sitk.Image | None:
-    """None if all are."""
-    vectors = SimpleItk().array(field)
-    if math.isfinite(vectors.min()) and math.isfinite(vectors.max()):
-        return None
-    return SimpleItk().image((abs(vectors) < math.inf).all(axis=-1).view("u1"), SimpleItk().grid(field))
-
-
 def WriteField(
     field: Any, path: FilePath, convention: str | None = None, moving: Image | FilePath | None = None
 ) -> None:
@@ -79,7 +107,7 @@ def WriteField(
         InputError: The file can't be written, or its format can't hold the field.
     """
     options = file_options(convention, None, moving)
-    _write_certified(_image_of(field), Path(path), suffixes_for(options.convention), options)
+    _write_alone(_image_of(field), Path(path), suffixes_for(options.convention), options)
 
 
 def WriteTransform(
@@ -126,7 +154,7 @@ def WriteTransform(
         )
     ):
         raise InputError(f"The transform is not a field on the grid of {like}, so it can't be written like that file.")
-    _write_certified(content, path, ALL_SUFFIXES, options, stored, files_of_deformation(original) if original else [])
+    _write_alone(content, path, ALL_SUFFIXES, options, stored, files_of_deformation(original) if original else [])
 
 
 def _image_of(field: Any) -> sitk.Image:
@@ -134,7 +162,7 @@ def _image_of(field: Any) -> sitk.Image:
     return field if isinstance(field, sitk.Image) else SimpleItk().image(source.vectors, source.grid, vector=True)
 
 
-def _write_certified(
+def _write_alone(
     content: Deformation,
     path: Path,
     suffixes: tuple[str, ...],
@@ -144,13 +172,6 @@ def _write_certified(
 ) -> None:
     with Outputs(inputs) as outputs:
         outputs.reserve(path, suffixes)
-        report = write_and_prove(outputs, path, content, TopologyCertificationFilter(), options, like)
-        if not report.certified:
-            is_image = isinstance(content, sitk.Image)
-            raise CorrectionError(
-                f"As {path} would hold it, the {'field' if is_image else 'transform'} folds or collapses in "
-                f"{report.violating_cells + report.undecided_cells:,} cells, so it was not written. Repair it with "
-                f"{'DisplacementFieldTopologyCorrection' if is_image else 'BSplineTopologyCorrectionFilter'}."
-            )
+        report = write_certified(outputs, path, content, Claim(), options, like)
     for message in report.warnings if report.rim and report.rim.folded_cells else ():
         warn(message)

@@ -1,12 +1,13 @@
 """What a tool's vectors mean. Each convention is an affine function of the stored vector and its voxel's index."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sitktopo.core.claim import Application
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
@@ -48,6 +49,7 @@ class Convention:
     is_linear: bool = False
     # A warning for whoever reads such a field, or nothing.
     caveat: Callable[[Grid, Grid | None], str] = lambda fixed, moving: ""
+    application: Application = field(default_factory=Application)
 
 
 @dataclass(frozen=True, eq=False)

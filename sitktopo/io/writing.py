@@ -38,8 +38,8 @@ class Outputs(Staging):
 
     def write_deformation(
         self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None = None
-    ) -> Deformation:
-        """Returns it as the file holds it. `like` is a file whose direction, layout, precision and header are kept."""
+    ) -> DeformationFile:
+        """Returns it as it reads back. `like` is a file whose direction, layout, precision and header are kept."""
         writer = format_to_write(path, content, options.convention, like)
         if not writer.takes(content, like):
             raise InputError(
@@ -50,10 +50,14 @@ class Outputs(Staging):
         # What goes back into the kind of file that it came from is in order already.
         if isinstance(content, sitk.Image) and not (like and like.format is writer and like.array):
             content = writer.arranged(content, convention)
-        staged = self.write(path, lambda staged: writer.write(staged, content, options, like))
+        original = like.original if like and like.format is writer else None
+        if original and original.takes(path, content, options):
+            staged = self.write(path, lambda staged: original.write(staged, content, options))
+        else:
+            staged = self.write(path, lambda staged: writer.write(staged, content, options, like))
         with _reading_back(path):
             if isinstance(content, sitk.Transform):
-                return read_deformation(staged, options).content
+                return read_deformation(staged, options)
             grid = SimpleItk().grid(content)
             written = read_deformation(staged, replace(options, reference=grid))
             assert isinstance(written.content, sitk.Image)
@@ -62,7 +66,16 @@ class Outputs(Staging):
                 _require_same(content, written.content)
         if not grid.matches(SimpleItk().grid(written.content)):
             raise InputError(f"The format of {path} can't hold this geometry ({grid}). Use .nrrd or .mha.")
-        return written.content
+        return written
+
+
+def interpolator_to_write(
+    path: Path, convention: Convention | None, asked: str | None = None, like: DeformationFile | None = None
+) -> str:
+    """That to make a field for: the one asked for, or else that of the tool whose file it will be."""
+    convention = convention or registry.usual(path)
+    keeps_tool = like and like.applied_as and like.format and like.format.holds(path, convention)
+    return (like.application if like and keeps_tool else convention.application).chosen(asked)
 
 
 def format_to_write(

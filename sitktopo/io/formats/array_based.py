@@ -1,7 +1,8 @@
 """The base of the formats that keep a field as a plain array, in NIfTI, .npy or .npz."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -11,10 +12,45 @@ from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.conventions import Convention, Encoding, Intent
-from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Original, Source
 from sitktopo.io.guards.sizes import check_arrays
 from sitktopo.io.suffixes import ARRAYS, NIFTI, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
+
+
+@dataclass(frozen=True)
+class NiftiOriginal(Original):
+    header: "Nifti1Header"
+    field: ArrayField
+
+    def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
+        return has_suffix(path, NIFTI) and options.convention is self.field.convention
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        from sitktopo.io.containers.nifti import write_nifti
+
+        assert isinstance(content, sitk.Image)
+        intent = self.field.convention.intent or Intent()
+        write_nifti(path, self.field.holding(content), SimpleItk().grid(content), intent, self.header)
+
+
+@dataclass(frozen=True)
+class ArchiveOriginal(Original):
+    """All the arrays of a file, and the field's name among them."""
+
+    arrays: dict[str, NDArray[Any]]
+    key: str
+    field: ArrayField
+
+    def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
+        return has_suffix(path, (".npz",)) and options.convention is self.field.convention
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        assert isinstance(content, sitk.Image)
+        _write_archive(path, {**self.arrays, self.key: self.field.holding(content)})
 
 
 class ArrayFormat(Format):
@@ -45,14 +81,17 @@ class ArrayFormat(Format):
         if like and like.array and like.convention is convention and like.is_bare != is_nifti:
             array = like.array.holding(content)
         else:
-            like, layout = None, options.layout or usual_layout(convention, grid, is_nifti)
+            layout = options.layout or usual_layout(convention, grid, is_nifti)
             array = stored_array(content, convention.encoding(grid, options.moving), layout, None, is_nifti)
         if is_nifti:
             from sitktopo.io.containers.nifti import write_nifti
 
-            write_nifti(path, array, grid, convention.intent or Intent(), like and like.header)
+            write_nifti(path, array, grid, convention.intent or Intent(), None)
+        elif has_suffix(path, (".npz",)):
+            _write_archive(path, {"arr_0": array})
         else:
-            _write_arrays(path, array, like)
+            with path.open("wb") as stream:
+                np.save(stream, array)
 
 
 def stored_array(
@@ -107,7 +146,7 @@ def _read_nifti(source: Source, convention: Convention, options: FileOptions) ->
         read_into(nifti, layout.array_of(image, writable=True))
     else:
         array = ArrayField.of(voxels_of(nifti), convention, layout, grid, options.moving)
-    return DeformationFile(array.image, array, nifti.header)
+    return DeformationFile(array.image, array, original=NiftiOriginal(nifti.header, array))
 
 
 def _read_arrays(source: Source, convention: Convention, options: FileOptions) -> DeformationFile:
@@ -123,7 +162,7 @@ def _read_arrays(source: Source, convention: Convention, options: FileOptions) -
     if len(keys) != 1:
         raise InputError(f"It holds the arrays {', '.join(archive)}. Save the field by itself.")
     array = ArrayField.from_array(archive[keys[0]], convention, options.reference, options.moving, options.spacing)
-    return DeformationFile(array.image, array, archive=archive, key=keys[0])
+    return DeformationFile(array.image, array, original=ArchiveOriginal(archive, keys[0], array), is_bare=True)
 
 
 def usual_layout(convention: Convention, grid: Grid, is_nifti: bool) -> Layout:
@@ -136,9 +175,6 @@ def usual_layout(convention: Convention, grid: Grid, is_nifti: bool) -> Layout:
     )
 
 
-def _write_arrays(path: Path, array: NDArray[Any], like: DeformationFile | None) -> None:
+def _write_archive(path: Path, arrays: dict[str, Any]) -> None:
     with path.open("wb") as stream:
-        if has_suffix(path, (".npz",)):
-            np.savez_compressed(stream, **({**like.archive, like.key: array} if like else {"arr_0": array}))
-        else:
-            np.save(stream, array)
+        np.savez_compressed(stream, **arrays)

@@ -1,5 +1,6 @@
 """What a format is, what it is asked, and what it gives."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,19 +9,23 @@ from typing import Any, TypeAlias
 
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Application
 from sitktopo.core.grid import Grid
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.containers.text import decoded
 from sitktopo.io.containers.text_headers import files_of
 from sitktopo.io.conventions import Convention, Intent
 from sitktopo.io.suffixes import NIFTI, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.toolkits.transforms import leaves_of
 
 # A field's image, or any other transform.
 Deformation: TypeAlias = sitk.Image | sitk.Transform
 # Slicer's mark on a field that points from the moving image into the fixed one.
 DIRECTION_KEY, REVERSED = "displacement field type", "modeling"
+# A file that names no tool is ITK's, and Slicer reads it too.
+UNNAMED = Application("ITK", shared_with="cubic")
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,17 @@ class FileOptions:
         return replace(self, reference=self.moving, moving=self.reference, image_files=self.image_files[::-1])
 
 
+class Original:
+    """What a format keeps of a file that it has read, to write the same file with other numbers in it."""
+
+    def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
+        """Whether it can hold this content under this name. If not, its format writes a new file."""
+        return True
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        raise NotImplementedError
+
+
 @dataclass(eq=False)
 class DeformationFile:
     """A file's field or transform in ITK's convention, and what it takes to write another just like it."""
@@ -51,9 +67,12 @@ class DeformationFile:
     content: Deformation
     array: ArrayField | None = None
     header: Any = None
-    # An archive's arrays, and the field's name among them.
     archive: dict[str, Any] = field(default_factory=dict)
-    key: str = "arr_0"
+    original: Original | None = None
+    # Whether the file says nothing of where it lies.
+    is_bare: bool = False
+    # How it is applied, if the file itself has a say in that.
+    applied_as: Application | None = None
     # Whether the file means the inverse of its content.
     inverted: bool = False
     format: "Format | None" = None
@@ -72,10 +91,25 @@ class DeformationFile:
             return self.array.convention
         return self.named or (self.format.tool if self.format else None)
 
+    def __post_init__(self) -> None:
+        self.is_bare = self.is_bare or bool(self.archive)
+
     @property
-    def is_bare(self) -> bool:
-        """Whether the file says nothing of where it lies."""
-        return bool(self.archive)
+    def application(self) -> Application:
+        """How its tool applies it."""
+        own = self.applied_as or (self.format and self.format.application)
+        return own or (self.convention.application if self.convention else UNNAMED)
+
+    def interpolator(self, asked: str | None = None, onto: Grid | None = None) -> str:
+        """That to judge it by, when it is applied onto that grid. It warns if its tool won't do as was asked."""
+        is_own_grid = onto is None or all(grid.matches(onto) for grid in field_grids(self.content))
+        if field_grids(self.content) and (objection := self.application.objection(asked, is_own_grid)):
+            warn(objection)
+        return self.application.chosen(asked, is_own_grid) if asked or field_grids(self.content) else "linear"
+
+    def defined_nodes(self) -> sitk.Image | None:
+        """The mask to judge it under, if its tool marks undefined nodes and it has some."""
+        return finite_nodes(self.content) if self.application.marks_undefined else None
 
     def completed(self, options: FileOptions) -> FileOptions:
         """With the images' grids that the file records, where none were given."""
@@ -143,6 +177,8 @@ class Format:
     native_suffixes: tuple[str, ...] = ()
     # Where it can hold any tool's array, the convention that it writes unless another is named.
     usual: Convention | None = None
+    # How its files are applied, if not as the fields of their convention are.
+    application: Application | None = None
 
     def recognises(self, source: Source) -> bool:
         """Whether the file shows itself to be this format's. It raises for one that is the tool's and can't be read."""
@@ -181,7 +217,7 @@ class Format:
         raise NotImplementedError
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        """`like` is a file that was read, whose direction, layout, precision and header are kept where they can be."""
+        """A new file. `like` was read, but its original can't take the content: keep what else can be kept."""
         raise NotImplementedError
 
 
@@ -190,3 +226,21 @@ def is_reversed(content: Deformation, like: DeformationFile | None = None) -> bo
     if isinstance(content, sitk.Transform):
         return bool(like and like.inverted)
     return bool(content.HasMetaDataKey(DIRECTION_KEY) and content.GetMetaData(DIRECTION_KEY) == REVERSED)
+
+
+def field_grids(content: Deformation) -> list[Grid]:
+    """Those of the dense fields in it, which alone are interpolated."""
+    if isinstance(content, sitk.Image):
+        return [SimpleItk().grid(content)]
+    fields = [each for each in leaves_of(SimpleItk(), content) if isinstance(each, sitk.DisplacementFieldTransform)]
+    return [SimpleItk().grid(each.GetDisplacementField()) for each in fields]
+
+
+def finite_nodes(content: Deformation) -> sitk.Image | None:
+    """None if all are, or if it is no field's image."""
+    if not isinstance(content, sitk.Image):
+        return None
+    vectors = SimpleItk().array(content)
+    if math.isfinite(vectors.min()) and math.isfinite(vectors.max()):
+        return None
+    return SimpleItk().image((abs(vectors) < math.inf).all(axis=-1).view("u1"), SimpleItk().grid(content))

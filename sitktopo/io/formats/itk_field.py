@@ -6,7 +6,7 @@ import SimpleITK as sitk
 
 from sitktopo.io.conventions import Convention, Encoding, Intent
 from sitktopo.io.formats.array_based import ArrayFormat
-from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source, is_reversed
+from sitktopo.io.formats.base import UNNAMED, Deformation, DeformationFile, FileOptions, Format, Source, is_reversed
 from sitktopo.io.images import read_with_itk, write_with_itk
 from sitktopo.io.suffixes import META
 from sitktopo.toolkits.objects import FieldInput
@@ -19,6 +19,7 @@ ITK = Convention(
     aliases=("ants", "elastix", "greedy"),
     intent=VECTORS,
     takes_spacing=True,
+    application=UNNAMED,
 )
 
 

@@ -19,6 +19,7 @@ from sitktopo.io.formats.base import (
     DeformationFile,
     FileOptions,
     Format,
+    Original,
     Source,
     is_reversed,
 )
@@ -55,6 +56,17 @@ AS_AFFINE = ("MatrixOffsetTransformBase", "Rigid3DTransform")
 EXPORT = "Save it as a displacement field from the tool that made it, as Slicer's Transforms module does with Convert."
 
 
+class LegacySpline(Original):
+    """plastimatch knows a spline under no other name."""
+
+    def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
+        return isinstance(content, sitk.BSplineTransform)
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        entry = _entry_of(content, False)
+        write_entries(path, [entry._replace(kind=entry.kind.replace(SPLINE, LEGACY_SPLINE))])
+
+
 class TransformFile(Format):
     field_suffixes = inverse_suffixes = (".h5", ".tfm")
     transform_suffixes = (*HDF5, *TEXT_TRANSFORMS, ".mat")
@@ -77,15 +89,10 @@ class TransformFile(Format):
         is_legacy = (
             isinstance(content, sitk.BSplineTransform) and read_entries(source.path)[0].class_name == LEGACY_SPLINE
         )
-        return DeformationFile(content, header=LEGACY_SPLINE if is_legacy else None, inverted=inverted)
+        return DeformationFile(content, original=LegacySpline() if is_legacy else None, inverted=inverted)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        if like and like.header is LEGACY_SPLINE and isinstance(content, sitk.BSplineTransform):
-            # plastimatch knows a spline under no other name.
-            entry = _entry_of(content, False)
-            write_entries(path, [entry._replace(kind=entry.kind.replace(SPLINE, LEGACY_SPLINE))])
-        else:
-            write_transform_file(path, content, is_reversed(content, like))
+        write_transform_file(path, content, is_reversed(content, like))
 
 
 FORMATS = (TransformFile(),)
