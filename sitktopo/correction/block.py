@@ -46,10 +46,12 @@ class BlockProblem:
         return replace(certificate, **kept)
 
     def solve(
-        self, field: Field, target: Field, bounds: Bounds, before: Certificate, unfolds_rim: bool
+        self, field: Field, target: Field, bounds: Bounds, before: Certificate, unfolds_rim: bool, margin: float = 0.0
     ) -> RimObstacle | None:
         """Move `field`, whose certificate is `before`. Returns why the rim was left folded, if it was."""
-        problem = Problem(field, target, bounds, self.workers, before, self.pinned, unfolds_rim=unfolds_rim)
+        problem = Problem(
+            field, target, bounds, self.workers, before, self.pinned, unfolds_rim=unfolds_rim, margin=margin
+        )
         correction = _BlockCorrection(self, problem)
         correction.run()
         return correction.obstacle

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from sitktopo.core.chain import as_spline
-from sitktopo.core.field import Field
+from sitktopo.core.field import Bounds, Field
 from sitktopo.correction.affine_part import AffinePart
 from sitktopo.correction.change import report_change
 from sitktopo.correction.feasibility import points_of
@@ -18,9 +19,14 @@ from sitktopo.jacobian.certificate import certify
 from sitktopo.jacobian.cubic import by_cell, cells_shaped_by, certify_cubic
 from sitktopo.report import CorrectionReport
 
+# In nodes: how far around a failing cell a margin narrows the bounds.
+MARGIN_REACH = 3
+
 
 def correct_cubic(problem: Problem) -> CorrectionReport:
     """The linear correction untangles quickly, and leaves only the cubic's overshoot to mend."""
+    if problem.margin:
+        problem = _narrowed(problem)
     field, original, bounds, pinned = problem.field, problem.original, problem.bounds, problem.pinned
     workers, before, on_round = problem.workers, problem.before, problem.on_round
     after, radius = before, 0
@@ -52,3 +58,12 @@ def correct_cubic(problem: Problem) -> CorrectionReport:
         del wide, solver
         after, radius = certify_cubic(field, bounds, workers), max(2 * radius, 2)
     return report_change(after.report, before.report, [(field, original)], workers)
+
+
+def _narrowed(problem: Problem) -> Problem:
+    """With its margin as narrower bounds around the failing cells, since point constraints have no aim of their own."""
+    near, bounds = np.zeros(problem.field.shape, bool), problem.bounds
+    near.ravel()[problem.before.failing] = True
+    near, inner = ndimage.maximum_filter(near, 2 * MARGIN_REACH + 1), bounds.inset(problem.margin)
+    bounds = Bounds(np.where(near, inner.lower, bounds.lower), np.where(near, inner.upper, bounds.upper))
+    return replace(problem, bounds=bounds, before=certify_cubic(problem.field, bounds, problem.workers))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,8 +42,6 @@ FOR_TANGLES = Schedule(
 FORCED_REACH = 3
 # Where springs forced more than this share of the cells, they left enough excess change to be worth pulling back.
 FORCED_SHARE = 0.02
-# Still imported by the blocks.
-NO_ROOM = "leave no room"
 OVERFLOWED = "The displacements overflowed. Check the field's units and its spacing."
 
 
@@ -72,7 +71,7 @@ class Correction:
     def __init__(self, problem: Problem) -> None:
         self.field, self.original, self.bounds = problem.field, problem.original, problem.bounds
         self.pinned, self.workers, self.before = problem.pinned, problem.workers, problem.before
-        self.on_round, self.unfolds_rim = problem.on_round, problem.unfolds_rim
+        self.on_round, self.unfolds_rim, self.margin = problem.on_round, problem.unfolds_rim, problem.margin
         self.obstacle: RimObstacle | None = None
         self.holds_rim = self.was_forced = False
         self.forced = np.empty(0, np.intp)
@@ -206,6 +205,7 @@ class Correction:
         solver = LeastChange(
             self.field, target, self.bounds, self.pinned, steps, self.workers, self.holds_rim, ignored=self.ignored
         )
+        schedule = replace(schedule, margin=max(schedule.margin, self.margin))
         solver.run(cells, schedule, lambda unsettled: self.on_round(max(1 - unsettled / len(cells), 0.0) ** 2))
         self.was_forced, self.forced = solver.rigid_share > FORCED_SHARE, solver.forced_cells()
         del solver

@@ -24,6 +24,8 @@ class Problem:
     pinned: NDArray[np.bool_] | None = None
     on_round: Callable[[float], None] = lambda progress: None
     unfolds_rim: bool = True
+    # A cell that has to be mended aims at least this far inside its bound, in the rim too.
+    margin: float = 0.0
 
 
 class RimObstacle(StrEnum):

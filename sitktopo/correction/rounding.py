@@ -3,35 +3,27 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
-from sitktopo.core.field import Bounds, Field
 from sitktopo.errors import CorrectionError
 from sitktopo.jacobian.certificate import Certificate
 
-MARGINS = (0.003, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
-# In nodes: how far around a cell that rounding broke the bounds are narrowed.
-REACH = 3
-# No margin applies to the rim, so more tries than these would gain it little.
-TRIES_FOR_RIM = 2
+# Each try mends only what rounding broke, so margins that grow slowly cost the least change.
+MARGINS = (0.003, 0.01, *np.geomspace(0.02, 0.5, 26).tolist())
+# The last tries give up the rim, which is no part of the verdict.
+TRIES_FOR_RIM = len(MARGINS) - 4
 
 
 def survive_rounding(
-    field: Field,
-    bounds: Bounds,
-    round_and_judge: Callable[[], Certificate],
-    correct_to: Callable[[Bounds], object],
-    unfolds_rim: bool,
+    round_and_judge: Callable[[], Certificate], mend: Callable[[Certificate, float, bool], object], unfolds_rim: bool
 ) -> Certificate:
-    """Round the field, and wherever that undoes the proof, move it further inside the bounds first."""
-    broken = np.zeros(field.shape, bool)
+    """Round the field, and wherever that undoes the proof, move it further inside the bounds and round again.
+
+    `mend` takes the rounded field's certificate, the margin to aim at, and whether the rim counts.
+    """
     for attempt, margin in enumerate((*MARGINS, None)):
-        certificate = round_and_judge()
-        failing = certificate.failing_with_rim if unfolds_rim and attempt < TRIES_FOR_RIM else certificate.failing
-        if not len(failing):
+        certificate, heeds_rim = round_and_judge(), unfolds_rim and attempt < TRIES_FOR_RIM
+        if not len(certificate.failing_with_rim if heeds_rim else certificate.failing):
             return certificate
         if margin:
-            broken.ravel()[failing] = True
-            near, inner = ndimage.maximum_filter(broken, 2 * REACH + 1), bounds.inset(margin)
-            correct_to(Bounds(np.where(near, inner.lower, bounds.lower), np.where(near, inner.upper, bounds.upper)))
+            mend(certificate, margin, heeds_rim)
     raise CorrectionError("The array's precision is too low to keep the proof. Use a wider type, such as float64.")

@@ -190,3 +190,15 @@ def test_the_docstrings_examples(door):
 def test_the_extra_is_named(tmp_path):
     script = "import sys; sys.modules['torch'] = None; import sitktopo.torch"
     assert "`torch` extra" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+
+
+@pytest.mark.parametrize(("shape", "amplitude"), [((48, 48), 2.5), ((64, 64), 4), ((14, 14, 14), 2.2)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_long_flow_in_half_precision_is_mended_with_its_rim(torch, door, shape, amplitude, seed):
+    values = folded(shape, seed, amplitude, 3, (1, 1, 1))
+    flow = torch.from_numpy(values).movedim(-1, 0)[None].bfloat16()
+    mended = door.correct(flow)
+    (report,) = door.certify(mended, 0.01)
+    assert not door.certify(flow)[0].certified and report.certified and not report.rim.folded_cells
+    least = (door.correct(flow.float()) - flow).norm()
+    assert (mended.float() - flow).norm() < 1.5 * least

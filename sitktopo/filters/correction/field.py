@@ -127,13 +127,13 @@ class DisplacementFieldTopologyCorrectionFilter(InBlocks, IterativeFilter[Correc
         """
         with self._running() as workers:
             output = self.GetOutputStore()
-            whole_for = {
-                "A pinned mask": self.GetPinnedMask() is not None,
-                "The cyclic method": self.GetMethod() == "cyclic",
-                "ComputeErrorMeasures": self.GetComputeErrorMeasures(),
-                "Having no output store": not output,
+            settings = {
+                "pinned_mask": self.GetPinnedMask(),
+                "method": self.GetMethod(),
+                "error_measures": self.GetComputeErrorMeasures(),
+                "output": bool(output),
             }
-            if store := self._store_for_blocks(field, whole_for, insists=bool(output)):
+            if store := self._store_for_blocks(field, settings, insists=bool(output)):
                 result, self._report = self._correct_store(field, store, Path(output))
             elif (array := self._as_array(field)) or is_field(field):
                 result, self._report = self._correct_field(field, array, workers)
@@ -220,11 +220,11 @@ def _prove_as_stored(
         field.vectors[...] = FieldInput(array.rounded(image)).field.vectors
         return judge(field, bounds, workers)
 
-    def correct_to(inner: Bounds) -> None:
-        before = judge(field, inner, workers)
-        nearest(Problem(field, field.copy(), inner, workers, before, pinned, unfolds_rim=not field.cubic))
+    def mend(rounded: Certificate, margin: float, heeds_rim: bool) -> None:
+        heeds_rim &= not field.cubic
+        nearest(Problem(field, field.copy(), bounds, workers, rounded, pinned, unfolds_rim=heeds_rim, margin=margin))
 
-    return survive_rounding(field, bounds, round_and_judge, correct_to, unfolds_rim).report
+    return survive_rounding(round_and_judge, mend, unfolds_rim).report
 
 
 def DisplacementFieldTopologyCorrection(
