@@ -16,7 +16,7 @@ from sitktopo.io.containers.text_headers import files_of
 from sitktopo.io.containers.zarr_nodes import open_node
 from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.array_based import refuse_other_image
-from sitktopo.io.formats.base import REVERSED, DeformationFile, FileOptions, Source
+from sitktopo.io.formats.base import DeformationFile, FileOptions, Source, field_grids
 from sitktopo.io.formats.zarr_store import ZARR_STORE
 from sitktopo.io.images import read_grid
 from sitktopo.io.reading import reading
@@ -92,7 +92,7 @@ def read_deformation(path: Path, options: FileOptions) -> DeformationFile:
         if options.spacing and not found.is_bare:
             raise InputError(HAS_SPACING)
     if found.inverted:
-        warn(f"{path} maps moving to fixed space ('{REVERSED}'), and J describes that map.")
+        warn(f"{path} maps moving to fixed space, and J describes that map.")
     if found.sampled_from:
         warn(f"{path} holds {found.sampled_from}, which is taken as the field that it gives on the fixed grid.")
     return found
@@ -122,6 +122,11 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
             )
         # Only the first file lies on the fixed image.
         own = FileOptions(named) if number else FileOptions(named, options.reference, spacing=options.spacing)
+        # Each file starts where the one before it ends.
+        ends = None if number else options.image_files[0], options.image_files[1] if number == len(paths) - 1 else None
+        own = replace(
+            own, image_files=ends, series=(files[-1].series[1] if files else None, None), invert=options.invert
+        )
         files.append(read_deformation(path, own))
     first = files[0]
     grid = SimpleItk().grid(first.content) if isinstance(first.content, sitk.Image) else first.fixed_grid
@@ -129,7 +134,18 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
     if len({member.GetDimension() for member in members}) > 1:
         raise InputError("The chain's files differ in dimension.")
     whole, sampled = sitk.CompositeTransform(members[::-1]), max(each.sampled_from for each in files)
-    return DeformationFile(whole, named=first.convention, fixed_grid=grid, sampled_from=sampled)
+    # The fields say how the chain is interpolated.
+    dense = [each.application for each in files if field_grids(each.content)]
+    if len({each.interpolator for each in dense}) > 1:
+        warn(f"The chain's tools interpolate fields differently. It is judged as {dense[0].tool} would apply it.")
+    return DeformationFile(
+        whole,
+        named=first.convention,
+        applied_as=dense[0] if dense else None,
+        fixed_grid=grid,
+        series=(first.series[0], files[-1].series[1]),
+        sampled_from=sampled,
+    )
 
 
 def _needs_name(path: Path, named: Convention | None) -> bool:

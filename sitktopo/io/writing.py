@@ -59,7 +59,7 @@ class Outputs(Staging):
             if isinstance(content, sitk.Transform):
                 return read_deformation(staged, options)
             grid = SimpleItk().grid(content)
-            written = read_deformation(staged, replace(options, reference=grid))
+            written = read_deformation(staged, replace(options, reference=writer.placed(grid, options)))
             assert isinstance(written.content, sitk.Image)
             # Another convention's numbers differ by their rounding.
             if written.array is None and not writer.tool:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 class NiftiOriginal(Original):
     header: "Nifti1Header"
     field: ArrayField
+    grid: Grid
 
     def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
         return has_suffix(path, NIFTI) and options.convention is self.field.convention
@@ -34,7 +35,7 @@ class NiftiOriginal(Original):
 
         assert isinstance(content, sitk.Image)
         intent = self.field.convention.intent or Intent()
-        write_nifti(path, self.field.holding(content), SimpleItk().grid(content), intent, self.header)
+        write_nifti(path, self.field.holding(content), self.grid, intent, self.header)
 
 
 @dataclass(frozen=True)
@@ -72,12 +73,17 @@ class ArrayFormat(Format):
 
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         assert options.convention
-        read = _read_arrays if source.nifti is None else _read_nifti
-        return read(source, options.convention, options)
+        if source.nifti is None:
+            return _read_arrays(source, options.convention, options)
+        return _read_nifti(self, source, options.convention, options)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
         assert options.convention and isinstance(content, sitk.Image)
-        convention, grid, is_nifti = options.convention, SimpleItk().grid(content), has_suffix(path, NIFTI)
+        convention, grid, is_nifti = (
+            options.convention,
+            self.placed(SimpleItk().grid(content), options),
+            has_suffix(path, NIFTI),
+        )
         if like and like.array and like.convention is convention and like.is_bare != is_nifti:
             array = like.array.holding(content)
         else:
@@ -127,7 +133,7 @@ def refuse_other_image(source: Source, named: Convention | None) -> None:
         raise InputError(f"{source.path} holds a series of shape {shape}, not a field of 2 or 3 components.")
 
 
-def _read_nifti(source: Source, convention: Convention, options: FileOptions) -> DeformationFile:
+def _read_nifti(reader: Format, source: Source, convention: Convention, options: FileOptions) -> DeformationFile:
     from sitktopo.io.containers.nifti import disputed_form, grid_of_nifti, plain_floats, read_into, voxels_of
 
     nifti, reference = source.nifti, options.reference if convention.in_voxels else None
@@ -138,6 +144,7 @@ def _read_nifti(source: Source, convention: Convention, options: FileOptions) ->
             f"The qform and the sform of {source.path} disagree, so ITK and other tools may read it as different "
             f"maps. It is judged on its {form}, which the convention '{convention.name}' goes by."
         )
+    grid = reference or reader.placed(grid, options)
     encoding, kind = convention.encoding(grid, options.moving), plain_floats(nifti)
     if kind and encoding.is_lps and not convention.caveat(grid, options.moving):
         # The commonest file is held only once.
@@ -146,7 +153,9 @@ def _read_nifti(source: Source, convention: Convention, options: FileOptions) ->
         read_into(nifti, layout.array_of(image, writable=True))
     else:
         array = ArrayField.of(voxels_of(nifti), convention, layout, grid, options.moving)
-    return DeformationFile(array.image, array, original=NiftiOriginal(nifti.header, array))
+    return DeformationFile(
+        array.image, array, original=NiftiOriginal(nifti.header, array, grid), fixed_grid=grid if grid.stated else None
+    )
 
 
 def _read_arrays(source: Source, convention: Convention, options: FileOptions) -> DeformationFile:

@@ -1,7 +1,7 @@
 """What a format is, what it is asked, and what it gives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +13,7 @@ from sitktopo.core.claim import Application
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
+from sitktopo.io.containers.dicom_series import Series
 from sitktopo.io.containers.text import decoded
 from sitktopo.io.containers.text_headers import files_of
 from sitktopo.io.conventions import Convention, Intent
@@ -41,12 +42,22 @@ class FileOptions:
     layout: Layout | None = None
     # The files of the two images, if they came from files.
     image_files: tuple[Path | None, Path | None] = None, None
+    # The two images as a DICOM registration has identified them. Those in `image_files` come first.
+    series: tuple[Series | None, Series | None] = None, None
+    # Gives a field's inverse on a grid, for a file whose identifiers show that it leads the other way.
+    invert: Callable[[sitk.Image, Grid], sitk.Image] | None = None
     # Where a file that is being written or read back will lie in the end.
     destination: Path | None = None
 
     def swapped(self) -> "FileOptions":
         """For the inverse."""
-        return replace(self, reference=self.moving, moving=self.reference, image_files=self.image_files[::-1])
+        return replace(
+            self,
+            reference=self.moving,
+            moving=self.reference,
+            image_files=self.image_files[::-1],
+            series=self.series[::-1],
+        )
 
 
 class Original:
@@ -81,6 +92,8 @@ class DeformationFile:
     # The images' grids, if a transform's file records them.
     fixed_grid: Grid | None = None
     moving_grid: Grid | None = None
+    # The fixed and the moving image, if the file identifies them.
+    series: tuple[Series | None, Series | None] = None, None
     # What the file really holds, if the content is only the field that it gives on the fixed grid.
     sampled_from: str = ""
 
@@ -114,7 +127,10 @@ class DeformationFile:
     def completed(self, options: FileOptions) -> FileOptions:
         """With the images' grids that the file records, where none were given."""
         return replace(
-            options, reference=options.reference or self.fixed_grid, moving=options.moving or self.moving_grid
+            options,
+            reference=options.reference or self.fixed_grid,
+            moving=options.moving or self.moving_grid,
+            series=self.series,
         )
 
     def forward_transform(self, path: Path) -> sitk.Transform:
@@ -208,6 +224,10 @@ class Format:
     def arranged(self, field: sitk.Image, convention: Convention) -> sitk.Image:
         """The same field, with its nodes in an order that the format can hold."""
         return field
+
+    def placed(self, grid: Grid, options: FileOptions) -> Grid:
+        """A field's grid as its tool counts it, given the two images."""
+        return replace(grid, stated=None)
 
     def files_of(self, source: Source) -> list[Path]:
         """All that a recognised file is read from."""

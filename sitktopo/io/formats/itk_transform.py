@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.chain import refuse_huge
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.transform_entries import COMPOSITE, Entry, open_end, read_entries, write_entries
@@ -146,6 +147,7 @@ def _part_of(entry: Entry) -> sitk.Image | sitk.Transform:
         raise InputError(f"It holds a {entry.kind[:100]}. Only 2-D and 3-D transforms are supported.")
     count = int(sizes[1])
     if is_linear:
+        refuse_huge(entry.parameters, entry.fixed)
         return _linear_part(entry, count)
     grid = _grid_of(entry, count)
     _require_count(entry, count * math.prod(grid.size))
