@@ -36,10 +36,10 @@ def RunBatch(
     progress: Callable[[dict[str, Any], int, int], object] | None = None,
     **options: Any,
 ) -> BatchReport:
-    """Check, correct or register a cohort. A subject that fails stops no other, and a rerun skips what is done.
+    """Run a command for each subject. A subject that fails stops no other, and a rerun skips what is done.
 
     Args:
-        command: "check", "correct" or "register".
+        command: "check", "correct", "register", "apply" or "invert".
         subjects: A manifest, a list of files, or one dict of columns for each subject.
         output: The folder for the results.
         client: A `distributed.Client`, or its scheduler's address. By default the batch runs on this machine.
@@ -48,7 +48,7 @@ def RunBatch(
         workers: How many subjects run at once on this machine. The default is one for each core.
         threads: The threads for each subject. The default is the cores left over, or one on a cluster.
         save: Further outputs, named as the command's options, such as "warped" or "plot". By default there are none.
-        format: The extension of the fields written. By default a corrected file keeps its own.
+        format: The extension of the fields written, or of the images for "apply". By default a file keeps its own.
         redo: Whether to run the subjects that are done as well. The default is False.
         strict: Whether a registration that is in doubt gives the exit status 3. The default is False.
         progress: A function that is given each finished row, the number finished and the total.

@@ -3,44 +3,24 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from sitktopo.batch.kinds import KINDS
 from sitktopo.batch.names import file_stem, subject_names
 from sitktopo.errors import InputError
 from sitktopo.filters.common.parameters import one_of
-from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES
-from sitktopo.io.suffixes import is_store, suffix_of
+from sitktopo.io.suffixes import is_store
 from sitktopo.io.tables.manifests import Row, column_name, is_manifest, located, read_manifest
 from sitktopo.io.tables.text import number_in
 from sitktopo.tasks.base import Task
-from sitktopo.tasks.check import CheckTask
-from sitktopo.tasks.correct import CorrectTask
-from sitktopo.tasks.register import RegisterTask
 
 BOUNDS = ("min_jacobian", "max_jacobian")
+CHAINS = ("then", "initial_transform")
 SUMMARY = "summary.csv"
-
-
-class Kind(NamedTuple):
-    task: type[Task]
-    # The files that every subject needs. The first is the likeliest to tell subjects apart.
-    arguments: tuple[str, ...]
-    # What the main output is called.
-    product: str = ""
-
-    @property
-    def extras(self) -> list[str]:
-        """What `save` may name."""
-        return [name.replace("_", "-") for name in self.task.OUTPUTS if name not in ("output", "volume_table")]
-
-
-KINDS = {
-    "check": Kind(CheckTask, ("field",)),
-    "correct": Kind(CorrectTask, ("field",), "corrected"),
-    "register": Kind(RegisterTask, ("moving", "fixed"), "warp"),
-}
+TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
 
 
 @dataclass(frozen=True)
@@ -48,7 +28,7 @@ class Subject:
     """It has a task, or else a fault. `notes` are the cells that the task has no use for."""
 
     name: str
-    inputs: dict[str, Path]
+    inputs: dict[str, tuple[Path, ...]]
     notes: dict[str, Any]
     # The input that the name comes from, unless the row has an id.
     namesake: str | None
@@ -62,41 +42,50 @@ class Plan:
     ) -> None:
         self.command, self.folder = command, folder.absolute()
         self._kind = kind = KINDS[one_of(*KINDS)("The command", command)]
-        self._columns = (*kind.task.INPUTS, "convention")
+        self._columns = (*kind.task.INPUTS, "convention", *kind.row_settings)
+        if (save := list(save)) and not kind.extras:
+            raise InputError(f"{command} has no further output to save.")
         self._save = [one_of(*kind.extras)("What to save", str(name).replace("_", "-")) for name in save]
-        self._suffix = suffix and one_of(*FIELD_SUFFIXES)("The format", "." + str(suffix).lower().lstrip("."))
-        known = [each.name for each in fields(kind.task) if each.name not in kind.task.OUTPUTS]
-        if unknown := [name for name in options if name not in known]:
-            raise InputError(f"{command} has no option {unknown[0]!r}. It has {', '.join(sorted(known))}.")
+        self._suffix = suffix and one_of(*kind.formats)("The format", "." + str(suffix).lower().lstrip("."))
+        if unknown := [name for name in options if name not in kind.options]:
+            raise InputError(f"{command} has no option {unknown[0]!r}. It has {', '.join(sorted(kind.options))}.")
         self._options = {name: self._value(name, each, Path()) for name, each in options.items() if each is not None}
         self._manifests: list[Path] = []
         # Bad settings should stop the batch, not fail each subject.
         self._task("", dict.fromkeys(kind.arguments, Path("any.nii")) | self._options)
-        for path in self._options.values():
-            if isinstance(path, Path) and not path.exists():
+        for path in chain(*_files(self._options).values()):
+            if not path.exists():
                 raise InputError(f"{path} does not exist. Check the path.")
 
     def subjects(self, sources: Any) -> list[Subject]:
         rows, settings, notes, ids = [], [], [], []
         for row in self._rows(sources):
             cells = {column_name(heading): cell for heading, cell in row.cells.items() if not _is_blank(cell)}
-            own = {name: self._value(name, cells[name], row.folder) for name in self._columns if name in cells}
-            rows.append(row)
+            own, fault = {}, row.fault
+            for name in (name for name in self._columns if name in cells):
+                try:
+                    own[name] = self._value(name, cells[name], row.folder)
+                except InputError as error:
+                    if name not in self._kind.row_settings:
+                        raise
+                    fault = fault or f"In {row.place}: {error}"
+            rows.append(row._replace(fault=fault))
             settings.append(self._options | own)
             notes.append(
                 {key: cell for key, cell in row.cells.items() if column_name(key) not in (*self._columns, "id")}
             )
             ids.append(str(cells.get("id", "")))
-        files = [{name: path for name, path in each.items() if isinstance(path, Path)} for each in settings]
-        names = subject_names(ids, files, self._kind.arguments, [row.place for row in rows])
+        files = [_files(each) for each in settings]
+        firsts = [{name: paths[0] for name, paths in each.items()} for each in files]
+        names = subject_names(ids, firsts, self._kind.arguments, [row.place for row in rows])
         subjects = []
         for row, given, inputs, noted, (name, namesake) in zip(rows, settings, files, notes, names, strict=True):
             try:
                 if row.fault or (absent := [each for each in self._kind.arguments if each not in inputs]):
                     raise InputError(row.fault or f"There is no {absent[0]} in {row.place}.")
-                if unknown := [each for each in BOUNDS if each in inputs and not os.path.exists(inputs[each])]:
+                if unknown := [each for each in BOUNDS if each in inputs and not os.path.exists(given[each])]:
                     raise InputError(f"The {unknown[0]} in {row.place} is neither a number nor a file.")
-                if any(map(is_store, inputs.values())):
+                if any(map(is_store, chain(*inputs.values()))):
                     raise InputError(f"A batch takes no Zarr stores. Give `sitktopo {self.command}` one at a time.")
                 subjects.append(Subject(name, inputs, noted, namesake, task=self._task(name, given)))
             except InputError as error:
@@ -118,7 +107,9 @@ class Plan:
                 self._manifests.append(Path(source))
                 rows += read_manifest(Path(source), wanted)
             elif len(wanted) > 1:
-                raise InputError("Give a manifest with the columns fixed and moving, or name one image: --fixed.")
+                raise InputError(
+                    f"Give a manifest with the columns {wanted[1]} and {wanted[0]}, or name one: --{wanted[1]}."
+                )
             else:
                 rows.append(Row({wanted[0]: source}, Path(), f"file {number}"))
         if not rows:
@@ -127,8 +118,10 @@ class Plan:
 
     def _value(self, name: str, given: Any, folder: Path) -> Any:
         if name not in self._kind.task.INPUTS:
-            return given
-        if name == "then":
+            return _setting(name, given)
+        if name in CHAINS:
+            if isinstance(given, str) and "|" in given and os.path.exists(folder / given):
+                given = [given]
             names = given.split("|") if isinstance(given, str) else given if _is_collection(given) else [given]
             return tuple(
                 self._value("field", each.strip() if isinstance(each, str) else each, folder) for each in names
@@ -145,16 +138,17 @@ class Plan:
             names["plot"] = f"{self.command}.png"
         if "inverse" in names:
             names["inverse"] = f"inverse{self._suffix or '.nii.gz'}"
-        if "labels" in given:
+        if "labels" in given and "volume_table" in self._kind.task.OUTPUTS:
             names["volume_table"] = "volumes.csv"
         if self._kind.product:
-            names["output"] = self._kind.product + (self._suffix or _own_suffix(given))
+            names["output"] = self._kind.product + self._kind.suffix(given, self._suffix)
         outputs: dict[str, Any] = {key: self.folder / f"{file_stem(subject)}_{name}" for key, name in names.items()}
         return self._kind.task(**(given | outputs))
 
     def _refuse_clashes(self, subjects: Sequence[Subject]) -> None:
         inputs = {
-            os.path.realpath(path) for path in (*self._manifests, *(p for s in subjects for p in s.inputs.values()))
+            os.path.realpath(path)
+            for path in (*self._manifests, *(p for s in subjects for p in chain(*s.inputs.values())))
         }
         outputs = [path for subject in subjects if subject.task for path in subject.task.outputs.values()]
         for path in (self.folder / SUMMARY, *outputs):
@@ -162,12 +156,22 @@ class Plan:
                 raise InputError(f"{path} is an input, and would be overwritten. Choose another output folder.")
 
 
-def _own_suffix(given: dict[str, Any]) -> str:
-    """A corrected file keeps its format, and a B-spline stays one."""
-    if "field" not in given:
-        return ".h5" if given.get("method") == "bspline" else ".nii.gz"
-    suffix = suffix_of(given["field"])
-    return suffix if suffix in ALL_SUFFIXES else ".nii.gz"
+def _files(given: Mapping[str, Any]) -> dict[str, tuple[Path, ...]]:
+    """The files that each option names: one, or those of a chain."""
+    lists = {name: value if isinstance(value, tuple) else (value,) for name, value in given.items()}
+    return {name: paths for name, paths in lists.items() if paths and isinstance(paths[0], Path)}
+
+
+def _setting(name: str, given: Any) -> Any:
+    """One that names no file. A manifest gives it as text."""
+    if name == "fill":
+        try:
+            return float(given)
+        except (TypeError, ValueError):
+            raise InputError(f"The fill must be a number, not {given!r}.") from None
+    if name == "labels":
+        return TRUTHS[one_of(*TRUTHS)("The value of labels", str(given).lower().removesuffix(".0"))]
+    return given
 
 
 def _is_blank(cell: Any) -> bool:

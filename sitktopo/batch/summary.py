@@ -11,6 +11,7 @@ from sitktopo.errors import NOT_CERTIFIED
 from sitktopo.io.tables.spreadsheets import as_text, write_table
 from sitktopo.report import FORMAT_VERSION, plain
 
+RESIDUALS = ("max_residual", "rms_residual", "nodes_without_preimage")
 # Where each column's figure stands in a report.
 FIGURES: dict[str, tuple[str | int, ...]] = {
     "least_jacobian": ("jacobian_range", 0),
@@ -23,12 +24,15 @@ FIGURES: dict[str, tuple[str | int, ...]] = {
     "violating_cells_before": ("before", "violating_cells"),
     **{name: (name,) for name in ("nodes_moved", "max_change", "rms_change")},
     **{name: (name,) for name in ("metric_value", "iterations", "stop_reason")},
+    **{name: (name,) for name in RESIDUALS},
 }
 _PROOF = ("least_jacobian", "greatest_jacobian", "violating_cells", "undefined_cells", "one_to_one")
 COLUMNS = {
     "check": (*_PROOF, "sd_log_jacobian", "non_diffeomorphic_volume", "seconds"),
     "correct": (*_PROOF, "violating_cells_before", "nodes_moved", "max_change", "rms_change", "seconds"),
     "register": (*_PROOF, "metric_value", "iterations", "stop_reason", "seconds", "doubts"),
+    "apply": (*_PROOF, "seconds"),
+    "invert": (*_PROOF, *RESIDUALS, "seconds"),
 }
 
 
@@ -54,7 +58,7 @@ class BatchReport:
     """What a batch did.
 
     Attributes:
-        command: "check", "correct" or "register".
+        command: "check", "correct", "register", "apply" or "invert".
         summary: The path of `summary.csv`.
         rows: One dict for each subject, in the manifest's order, with the summary's columns.
         exit_status: What the command would exit with, which is the highest of the subjects'.
@@ -114,7 +118,7 @@ class Table:
     def row(self, number: int) -> dict[str, Any]:
         subject, result = self._subjects[number], self.results[number]
         row: dict[str, Any] = {"id": subject.name, "status": result.status, "reused": result.reused}
-        row |= {name: str(subject.inputs[name]) if name in subject.inputs else None for name in self._inputs}
+        row |= {name: "|".join(map(str, subject.inputs.get(name, ()))) or None for name in self._inputs}
         if self._command != "check":
             row["output"] = str(subject.task.outputs["output"]) if subject.task and result.figures else None
         row |= {name: result.figures.get(name) for name in COLUMNS[self._command]} | {"message": result.message}

@@ -6,6 +6,7 @@ import click
 from click.core import ParameterSource
 
 from sitktopo.cli.blocks import block_options, run_task
+from sitktopo.cli.command import Command
 from sitktopo.cli.common import (
     FILE,
     bound_options,
@@ -13,15 +14,16 @@ from sitktopo.cli.common import (
     image_options,
     interpolator_option,
     plot_option,
-    run_options,
     spacing_option,
     then_option,
+    threads_option,
 )
+from sitktopo.cli.console import Console
 from sitktopo.io.suffixes import is_store
 from sitktopo.tasks.check import CheckTask
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("field", type=FILE)
 @then_option
 @bound_options(0.0)
@@ -42,8 +44,8 @@ from sitktopo.tasks.check import CheckTask
 @interpolator_option
 @plot_option
 @block_options
-@run_options
-def check(**options: Any) -> None:
+@threads_option
+def check(console: Console, **options: Any) -> None:
     """Prove that FIELD's Jacobian determinant J stays within bounds everywhere.
 
     FIELD is a displacement field, or any tool's linear, B-spline or composite transform. A Zarr store is read in
@@ -51,4 +53,4 @@ def check(**options: Any) -> None:
     """
     if click.get_current_context().get_parameter_source("statistics") is ParameterSource.DEFAULT:
         options["statistics"] = not is_store(options["field"])
-    run_task(CheckTask(**options))
+    run_task(console, CheckTask, **options)

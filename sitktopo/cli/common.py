@@ -1,24 +1,17 @@
-"""Options and output that the commands share."""
+"""Options that the commands share."""
 
-import json
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 import SimpleITK as sitk
-from tqdm import tqdm
 
-from sitktopo.errors import DOUBTED, NOT_CERTIFIED
-from sitktopo.filters.common.base import Filter
 from sitktopo.filters.common.parameters import INTERPOLATORS
 from sitktopo.io.registry import CONVENTIONS
-from sitktopo.report import RegistrationReport
-from sitktopo.tasks.base import Outcome
 
-Command = Callable[..., Any]
+Callback = Callable[..., Any]
 
 FILE = click.Path(path_type=Path, readable=False)
 WAIT: dict[str, Any] = {
@@ -40,7 +33,7 @@ class _Bound(click.ParamType):
             return Path(value)
 
 
-def bound_options(minimum: float) -> Callable[[Command], Command]:
+def bound_options(minimum: float) -> Callable[[Callback], Callback]:
     settings: dict[str, Any] = {"type": _Bound(), "show_default": True}
     lower = click.option("--min-jacobian", default=minimum, help="J must stay above this.", **settings)
     upper = click.option("--max-jacobian", default=math.inf, help="J must stay below this.", **settings)
@@ -62,18 +55,19 @@ interpolator_option = click.option(
     default="linear",
     help="Use cubic for a field that 3D Slicer will apply.",
 )
+fill_option = click.option(
+    "--fill",
+    type=float,
+    default=0.0,
+    help="The value beyond the image that is warped, such as -1000 for CT.  [default: 0]",
+)
 plot_option = click.option("--plot", type=FILE, help="Save a picture, as .png, .pdf or .svg.")
 
 
-def image_options(command: Command) -> Command:
+def image_options(command: Callback) -> Callback:
     reference = click.option("--reference", type=FILE, help="The fixed image, where a file needs its grid.")
     moving = click.option("--moving", type=FILE, help="The moving image, which FSL's files need.")
     return reference(moving(command))
-
-
-def remember(context: click.Context, option: click.Parameter, value: Any) -> None:
-    """For an option that is no argument of the task."""
-    context.meta[f"sitktopo.{option.name}"] = value
 
 
 def _limit_threads(context: click.Context, option: click.Parameter, threads: int | None) -> None:
@@ -84,62 +78,11 @@ def _limit_threads(context: click.Context, option: click.Parameter, threads: int
         context.call_on_close(lambda: sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(before))
 
 
-strict_option = click.option(
-    "--strict", is_flag=True, expose_value=False, callback=remember, help="Exit with 3 if the alignment is in doubt."
+threads_option = click.option(
+    "--threads",
+    "--workers",
+    type=click.IntRange(1),
+    expose_value=False,
+    callback=_limit_threads,
+    help="How many threads.  [default: all cores]",
 )
-
-
-def display_options(command: Command) -> Command:
-    flag: dict[str, Any] = {"is_flag": True, "expose_value": False, "callback": remember}
-    as_json = click.option("--json", help="Print the report as JSON.", **flag)
-    return as_json(click.option("-q", "--quiet", help="Show no progress bar.", **flag)(command))
-
-
-def run_options(command: Command) -> Command:
-    settings: dict[str, Any] = {"type": click.IntRange(1), "expose_value": False, "callback": _limit_threads}
-    return click.option("--threads", "--workers", help="How many threads.  [default: all cores]", **settings)(
-        display_options(command)
-    )
-
-
-def is_quiet() -> bool:
-    return bool(click.get_current_context().meta["sitktopo.quiet"])
-
-
-@contextmanager
-def running(process: Filter[Any], title: str) -> Iterator[None]:
-    """Show a filter's progress on a terminal."""
-    # A caller, such as a Slicer module, may give the command a function that shows progress its own way.
-    if show := click.get_current_context().obj:
-        process.AddCommand(sitk.sitkProgressEvent, lambda: show(process.GetProgress()))
-    layout = "{desc} {percentage:3.0f}% |{bar}| {elapsed}"
-    with tqdm(total=1.0, desc=title, bar_format=layout, leave=False, disable=is_quiet() or None) as bar:
-        process.AddCommand(sitk.sitkProgressEvent, lambda: bar.update(process.GetProgress() - bar.n))
-        yield
-
-
-def show_warning(context: click.Context, message: Warning | str) -> None:
-    click.echo(f"Warning: {message}", err=True)
-    if isinstance(message, UserWarning):
-        context.meta.setdefault("sitktopo.warnings", []).append(str(message))
-
-
-def print_report(report: Any) -> None:
-    """Its JSON also holds what was said of the files, since a script may not look at standard error."""
-    meta = click.get_current_context().meta
-    if not meta["sitktopo.json"]:
-        click.echo(str(report))
-        return
-    content = report.to_dict()
-    if "warnings" in content:
-        content["warnings"] = list(dict.fromkeys([*content["warnings"], *meta.get("sitktopo.warnings", ())]))
-    click.echo(json.dumps(content, indent=2, allow_nan=False))
-
-
-def finish(outcome: Outcome) -> None:
-    print_report(outcome)
-    context = click.get_current_context()
-    if not outcome.report.certified:
-        context.exit(NOT_CERTIFIED)
-    doubted = isinstance(outcome.report, RegistrationReport) and outcome.report.doubts
-    context.exit(DOUBTED if doubted and context.meta.get("sitktopo.strict") else 0)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from sitktopo.cli.blocks import block_options, run_task
+from sitktopo.cli.command import Command
 from sitktopo.cli.common import (
     FILE,
     bound_options,
@@ -12,15 +13,16 @@ from sitktopo.cli.common import (
     image_options,
     interpolator_option,
     plot_option,
-    run_options,
     spacing_option,
+    threads_option,
 )
+from sitktopo.cli.console import Console
 from sitktopo.correction.cyclic import VARIANTS
 from sitktopo.filters.correction.field import METHODS
 from sitktopo.tasks.correct import CorrectTask
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("field", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="Where the corrected field goes.")
 @bound_options(0.01)
@@ -41,10 +43,10 @@ from sitktopo.tasks.correct import CorrectTask
 @interpolator_option
 @plot_option
 @block_options
-@run_options
-def correct(**options: Any) -> None:
+@threads_option
+def correct(console: Console, **options: Any) -> None:
     """Write the certified field nearest to FIELD, or for a B-spline or composite file, the nearest such transform.
 
     From one Zarr store to another it works in blocks, and a run that was stopped resumes.
     """
-    run_task(CorrectTask(**options))
+    run_task(console, CorrectTask, **options)

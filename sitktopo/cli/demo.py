@@ -6,7 +6,9 @@ import click
 import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.cli.common import FILE, print_report, run_options, running
+from sitktopo.cli.command import Command
+from sitktopo.cli.common import FILE, threads_option
+from sitktopo.cli.console import Console
 from sitktopo.errors import InputError
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
 from sitktopo.io.formats.base import FileOptions
@@ -24,12 +26,10 @@ def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
     return sitk.GetImageFromArray(shade.astype(np.float32))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("-o", "--output", type=FILE, default="sitktopo-demo", show_default=True, help="A folder for the files.")
-@run_options
-def demo(
-    output: Path,
-) -> None:
+@threads_option
+def demo(console: Console, output: Path) -> None:
     """Let SimpleITK's demons fold a field, repair it, and draw both."""
     from sitktopo.plots.figures import fold_figure
 
@@ -40,7 +40,7 @@ def demo(
     folded = demons.Execute(fixed, moving)
 
     correction = DisplacementFieldTopologyCorrectionFilter()
-    with running(correction, "correcting"):
+    with console.watch(correction, "correcting"):
         repaired = correction.Execute(folded)
 
     report = correction.GetReport()
@@ -55,5 +55,5 @@ def demo(
         outputs.write_image(before, folded)
         write_certified(outputs, after, repaired, correction, FileOptions())
         outputs.write(picture, fold_figure({"before": (folded, report.before), "after": (repaired, report)}).savefig)
-    print_report(report)
+    console.print_report(report)
     click.echo(f"Saved {picture}, {before} and {after}", err=True)

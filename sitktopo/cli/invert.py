@@ -4,20 +4,20 @@ from typing import Any
 
 import click
 
+from sitktopo.cli.command import Command
 from sitktopo.cli.common import (
     FILE,
     convention_option,
-    finish,
     interpolator_option,
-    run_options,
-    running,
     spacing_option,
     then_option,
+    threads_option,
 )
+from sitktopo.cli.console import Console
 from sitktopo.tasks.invert import InvertTask
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("field", type=FILE)
 @click.option("-o", "--output", type=FILE, required=True, help="Where the inverse goes.")
 @click.option("--reference", type=FILE, help="The inverse's grid: the moving image.  [default: FIELD's]")
@@ -26,7 +26,7 @@ from sitktopo.tasks.invert import InvertTask
 @spacing_option
 @click.option("--fixed", type=FILE, help="The fixed image, where a file needs its grid.")
 @interpolator_option
-@run_options
-def invert(**options: Any) -> None:
+@threads_option
+def invert(console: Console, **options: Any) -> None:
     """Write the certified inverse of FIELD, or of any other transform, in FIELD's own convention."""
-    finish(InvertTask(**options).run(running))
+    console.finish(InvertTask(**options).run(console.watch))

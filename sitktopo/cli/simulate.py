@@ -5,7 +5,9 @@ from typing import Any
 
 import click
 
-from sitktopo.cli.common import FILE, print_report, run_options, running
+from sitktopo.cli.command import Command
+from sitktopo.cli.common import FILE, fill_option, threads_option
+from sitktopo.cli.console import Console
 from sitktopo.errors import InputError
 from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilter
 from sitktopo.io.deformations import file_options
@@ -13,6 +15,7 @@ from sitktopo.io.registry import FIELD_SUFFIXES
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
+from sitktopo.tasks.apply import refuse_idle_fill, resampled
 from sitktopo.tasks.base import loaded, write_certified
 
 
@@ -26,7 +29,7 @@ def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple
     return factors
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("labels", type=FILE, required=False)
 @click.option("-o", "--output", type=FILE, required=True, help="The field, from each point to where it goes.")
 @click.option(
@@ -37,15 +40,17 @@ def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple
 @click.option("--fixed", multiple=True, type=int, help="A label that doesn't move, such as the skull.")
 @click.option("--image", type=FILE, help="The scan to warp, for --warped.")
 @click.option("--warped", type=FILE, help="Save --image as it looks after the change.")
+@fill_option
 @click.option("--warped-labels", type=FILE, help="Save LABELS as they are after the change.")
 @click.option("--inverse", type=FILE, help="Save the field that `apply` needs to warp other images.")
 @click.option("--volume-table", type=FILE, help="Save each label's volume before and after, as .csv or .tsv.")
 @click.option("--convention", help="Of the fields written, as in `convert`.  [default: itk]")
-@run_options
-def simulate(labels: Path | None, output: Path, **given: Any) -> None:
+@threads_option
+def simulate(console: Console, labels: Path | None, output: Path, **given: Any) -> None:
     """Write a certified field that shrinks or grows some of LABELS. Repeat an option for more labels."""
     if bool(given["image"]) != bool(given["warped"]):
         raise InputError("--image and --warped go together: the scan, and where its warped copy goes.")
+    refuse_idle_fill(given["fill"], given["warped"])
     if given["warped_labels"] and not labels:
         raise InputError("--warped-labels needs LABELS.")
     with Outputs([labels, given["target_jacobian"], given["image"]]) as outputs:
@@ -57,17 +62,17 @@ def simulate(labels: Path | None, output: Path, **given: Any) -> None:
         simulation, image = VolumeChangeSimulationFilter(), loaded(given["image"])
         simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
-        with running(simulation, "simulating"):
+        with console.watch(simulation, "simulating"):
             field = simulation.Execute(loaded(labels, labels=True))
         options = file_options(given["convention"], field, field)
         write_certified(outputs, output, field, simulation, options)
         if given["inverse"]:
             write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation, options)
         if given["warped"]:
-            outputs.write_image(given["warped"], simulation.WarpImage(image))
+            outputs.write_image(given["warped"], resampled(image, simulation.GetInverseField(), given["fill"]))
         if given["warped_labels"]:
             outputs.write_image(given["warped_labels"], simulation.GetWarpedLabels())
         if given["volume_table"]:
             rows = simulation.GetReport().to_dict()["volumes"]
             outputs.write(given["volume_table"], lambda path: write_table(path, rows))
-    print_report(simulation.GetReport())
+    console.print_report(simulation.GetReport())

@@ -1,73 +1,83 @@
-"""What Slicer's scripted CLI modules run: the command itself, for cubic interpolation, with Slicer's progress tags."""
+"""What Slicer's scripted CLI modules run: a task for cubic interpolation, with Slicer's progress tags."""
 
-import io
-import json
+import math
 import sys
-from contextlib import redirect_stdout
+from argparse import ArgumentParser
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import click
+import SimpleITK as sitk
 
-from sitktopo.cli import main
-from sitktopo.errors import BAD_INPUT, InputError
+from sitktopo.errors import TopologyError, failure_of
+from sitktopo.filters.common.base import Filter
 from sitktopo.io.staging import write_whole
+from sitktopo.report import RegistrationReport, TopologyReport
+from sitktopo.tasks.base import Task
+from sitktopo.tasks.check import CheckTask
+from sitktopo.tasks.correct import CorrectTask
+from sitktopo.tasks.register import RegisterTask
 
-# Slicer passes a bound of 0 for none, since its number boxes hold no infinity.
-NO_MAXIMUM = 0.0
-# Nor can its menus be left blank.
-NO_METRIC = "automatic"
+
+def _maximum(text: str) -> float:
+    """Slicer passes 0 for none, since its number boxes hold no infinity."""
+    return float(text) or math.inf
+
+
+def _metric(text: str) -> str | None:
+    """Slicer's menus can't be left blank."""
+    return None if text == "automatic" else text
+
+
+BOUNDS = {"--min_jacobian": float, "--max_jacobian": _maximum}
+# Each module's task, and the parameters that its XML file declares, which are named as the task's fields.
+MODULES: dict[str, tuple[type[Task], dict[str, Any]]] = {
+    "check": (CheckTask, {"field": Path, "--fold_labels": Path, **BOUNDS}),
+    "correct": (CorrectTask, {"field": Path, "output": Path, **BOUNDS}),
+    "register": (
+        RegisterTask,
+        {"fixed": Path, "moving": Path, "output": Path, "--method": str, "--metric": _metric, **BOUNDS},
+    ),
+}
 
 
 def run(command: str, arguments: list[str]) -> int:
-    """The arguments are as the modules' XML files declare them: options, the inputs, and any output last."""
-    arguments = list(arguments)
-    results, maximum = _take(arguments, "--returnparameterfile"), _take(arguments, "--max_jacobian")
-    arguments = [each.replace("_", "-") if each.startswith("--") else each for each in arguments]
-    if maximum and float(maximum) != NO_MAXIMUM:
-        arguments[:0] = ["--max-jacobian", maximum]
-    if (metric := _take(arguments, "--metric")) not in (None, NO_METRIC):
-        arguments[:0] = ["--metric", str(metric)]
-    if command != "check":
-        arguments.insert(-1, "-o")
-    tags, printed = sys.stdout, io.StringIO()
-    print(
-        f"<filter-start><filter-name>{command}</filter-name><filter-comment>{command}</filter-comment></filter-start>"
-    )
-
-    def show(progress: float) -> None:
-        print(f"<filter-progress>{progress:.3f}</filter-progress>", file=tags, flush=True)
-
+    """Run a module on the arguments that Slicer gives it, and return the exit status."""
+    task, parameters = MODULES[command]
+    parser = ArgumentParser(f"sitktopo {command}")
+    for name, kind in {**parameters, "--returnparameterfile": Path}.items():
+        parser.add_argument(name, type=kind)
+    given = {name: value for name, value in vars(parser.parse_args(arguments)).items() if value is not None}
+    results = given.pop("returnparameterfile", None)
     try:
-        with redirect_stdout(printed):
-            line = [command, "--interpolator", "cubic", "--json", "--quiet", *arguments]
-            status = main.main(line, "sitktopo", standalone_mode=False, obj=show) or 0
-    except click.ClickException as error:
-        error.show()
-        return error.exit_code
-    print(f"<filter-end><filter-name>{command}</filter-name><filter-time>0</filter-time></filter-end>")
-    if not printed.getvalue():
+        shown = _shown(task(interpolator="cubic", **given).run(_tagged).report)
+        print(shown, end="")
+        if results:
+            write_whole(results, lambda path: path.write_text(shown))
+    except (TopologyError, MemoryError) as error:
+        message, status = failure_of(error)
+        print(f"Error: {message}", file=sys.stderr)
         return status
-    report = json.loads(printed.getvalue())
-    least, greatest = report["jacobian_range"]
-    shown = {"verdict": report["verdict"], "violating": report["violating_cells"], "least": least, "greatest": greatest}
-    if command == "register":
-        shown |= {"compared": report["metric"], "doubts": " ".join(report["doubts"]) or "none"}
-    lines = [f"{name} = {value}\n" for name, value in shown.items()]
-    print(*lines, sep="", end="")
-    if results:
-        try:
-            write_whole(Path(results), lambda path: path.write_text("".join(lines)))
-        except InputError as error:
-            print(f"Error: {error}", file=sys.stderr)
-            return BAD_INPUT
     # Slicer shows no results of a module that fails, and finding a fold is no failure.
     return 0
 
 
-def _take(arguments: list[str], option: str) -> str | None:
-    if option not in arguments:
-        return None
-    at = arguments.index(option)
-    value = arguments[at + 1]
-    del arguments[at : at + 2]
-    return value
+@contextmanager
+def _tagged(process: Filter[Any], title: str) -> Iterator[None]:
+    def show() -> None:
+        print(f"<filter-progress>{process.GetProgress():.3f}</filter-progress>", flush=True)
+
+    name = f"<filter-name>{title}</filter-name>"
+    print(f"<filter-start>{name}<filter-comment>{title}</filter-comment></filter-start>", flush=True)
+    process.AddCommand(sitk.sitkProgressEvent, show)
+    yield
+    print(f"<filter-end>{name}<filter-time>0</filter-time></filter-end>", flush=True)
+
+
+def _shown(report: TopologyReport) -> str:
+    least, greatest = report.jacobian_range
+    shown = {"verdict": report.verdict, "violating": report.violating_cells, "least": least, "greatest": greatest}
+    if isinstance(report, RegistrationReport):
+        shown |= {"compared": report.metric, "doubts": " ".join(report.doubts) or "none"}
+    return "".join(f"{name} = {value}\n" for name, value in shown.items())

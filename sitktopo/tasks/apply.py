@@ -13,6 +13,7 @@ from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError, warn
 from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.common.parameters import one_of
 from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import convention_of, file_options, read_chain
@@ -23,7 +24,7 @@ from sitktopo.io.suffixes import IMAGE_SUFFIXES, NRRD, has_suffix
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.base import Outcome, Task, Watch
 from sitktopo.toolkits.simple_itk import SimpleItk
-from sitktopo.toolkits.warping import is_segmentation, warp_image
+from sitktopo.toolkits.warping import INTERPOLATORS, is_segmentation, warp_image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,12 @@ class ApplyTask(Task):
     interpolation: str = "linear"
     labels: bool = False
     fill: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of(*INTERPOLATORS)("The interpolation", self.interpolation)
+        if self.labels and self.interpolation not in ("linear", "labels"):
+            raise InputError(f"--labels is short for --interpolation labels, not {self.interpolation}. Give only one.")
 
     def _formats(self, name: str) -> tuple[str, ...]:
         return shape_suffixes(self.input) or self.OUTPUTS[name]
@@ -90,6 +97,16 @@ class ApplyTask(Task):
                 f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list."
             )
         outputs.write(self.output, lambda path: shape.write(path, moved, partial(_moved, mapping)))
+
+
+def resampled(image: sitk.Image, field: sitk.Image, fill: float) -> sitk.Image:
+    """What `--warped` saves: the image on the field's grid."""
+    return warp_image(image, SimpleItk().grid(field), SimpleItk().transform(sitk.Image(field)), "linear", fill)
+
+
+def refuse_idle_fill(fill: float, warped: Path | None) -> None:
+    if fill and not warped:
+        raise InputError("--fill is for the image that --warped saves. Ask for that too.")
 
 
 def _moved(transform: sitk.Transform, points: Array) -> Array:

@@ -72,7 +72,9 @@ class Task:
     def settings(self) -> dict[str, Any]:
         """All that is not a file."""
         files = {*self.inputs, *self.OUTPUTS, *(name for name in self.INPUTS if isinstance(getattr(self, name), tuple))}
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.name not in files}
+        settings = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in files}
+        # JSON would hold NaN and both infinities alike.
+        return settings | ({} if math.isfinite(fill := settings.get("fill", 0)) else {"fill": str(fill)})
 
     def _formats(self, name: str) -> tuple[str, ...]:
         return self.OUTPUTS[name]

@@ -12,11 +12,12 @@ from sitktopo.errors import InputError
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, registration_filter
-from sitktopo.io.deformations import file_options, read_deformation
+from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import FIELD_SUFFIXES, convention_named, holds_transforms
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
 from sitktopo.io.writing import Outputs
+from sitktopo.tasks.apply import refuse_idle_fill
 from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded, write_certified
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.warping import warp_image
@@ -58,10 +59,11 @@ class RegisterTask(BoundedTask):
     method: str = "fluid"
     metric: str | None = None
     affine: bool = True
-    initial_transform: Path | None = None
+    initial_transform: Path | tuple[Path, ...] = ()
     fixed_mask: Path | None = None
     moving_mask: Path | None = None
     warped: Path | None = None
+    fill: float = 0.0
     inverse: Path | None = None
     grid_spacing: float | None = None
     spline_order: int | None = None
@@ -77,7 +79,15 @@ class RegisterTask(BoundedTask):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        refuse_idle_fill(self.fill, self.warped)
+        if len(self._starts) == 1:
+            # Records of batches know a lone start by the option's own name.
+            object.__setattr__(self, "initial_transform", self._starts[0])
         self._filter()
+
+    @property
+    def _starts(self) -> tuple[Path, ...]:
+        return (self.initial_transform,) if isinstance(self.initial_transform, Path) else self.initial_transform
 
     def _filter(self) -> RegistrationFilter:
         registration = registration_filter(self.method, self.metric, self.affine)
@@ -110,9 +120,9 @@ class RegisterTask(BoundedTask):
         registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
             loaded(self.moving_mask, convention, labels=True)
         )
-        if start := self.initial_transform:
-            own = replace(options, convention=None) if holds_transforms(start) else options
-            registration.SetInitialTransform(read_deformation(start, own).forward_transform(start))
+        if starts := self._starts:
+            own = replace(options, convention=None) if all(map(holds_transforms, starts)) else options
+            registration.SetInitialTransform(read_chain(starts, own).forward_transform(starts[0]))
         with watch(registration, "registering"):
             found = registration.Execute(fixed, moving)
         result = RegistrationResult(found, registration, fixed, moving)
@@ -120,7 +130,9 @@ class RegisterTask(BoundedTask):
         write_certified(outputs, self.output, written, registration, options)
         if self.warped:
             transform = SimpleItk().transform(sitk.Image(written)) if isinstance(written, sitk.Image) else written
-            outputs.write_image(self.warped, warp_image(moving, SimpleItk().grid(fixed), transform, "linear"))
+            outputs.write_image(
+                self.warped, warp_image(moving, SimpleItk().grid(fixed), transform, "linear", self.fill)
+            )
         if self.plot:
             from sitktopo.plots.figures import registration_figure
 

@@ -17,8 +17,8 @@ from cohorts import at_work, column, corrected_files, is_gone, records, summary_
 from fields import array_of, image_of, zeros
 from scans import known_pair
 from sitktopo.batch import driver
+from sitktopo.batch.kinds import KINDS
 from sitktopo.batch.local import share_cores
-from sitktopo.batch.plan import KINDS
 from sitktopo.cli import main
 from sitktopo.cli.demo import flower
 

@@ -1,0 +1,72 @@
+"""The commands that a batch can run, and what their results are called."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES
+from sitktopo.io.shapes.files import shape_suffixes
+from sitktopo.io.suffixes import IMAGE_SUFFIXES, has_suffix, suffix_of
+from sitktopo.tasks.apply import ApplyTask
+from sitktopo.tasks.base import Task
+from sitktopo.tasks.check import CheckTask
+from sitktopo.tasks.correct import CorrectTask
+from sitktopo.tasks.invert import InvertTask
+from sitktopo.tasks.register import RegisterTask
+
+USUAL = ".nii.gz"
+# Slicer knows these files by both parts of the ending.
+SLICER_ENDINGS = (".seg.nrrd", ".mrk.json")
+
+
+def _field_suffix(given: Mapping[str, Any], asked: str | None) -> str:
+    """A file keeps its format. That of a chain's first file may not hold the whole."""
+    own = suffix_of(given["field"])
+    return asked or (own if own in ALL_SUFFIXES and not given.get("then") else USUAL)
+
+
+def _warp_suffix(given: Mapping[str, Any], asked: str | None) -> str:
+    """A B-spline stays one."""
+    return asked or (".h5" if given.get("method") == "bspline" else USUAL)
+
+
+def _warped_suffix(given: Mapping[str, Any], asked: str | None) -> str:
+    """What is asked for is an image's format, so points and surfaces always keep their own."""
+    source = given["input"]
+    own = next((each for each in SLICER_ENDINGS if has_suffix(source, (each,))), suffix_of(source))
+    if source.is_file() and shape_suffixes(source):
+        return own
+    return asked or (own if own.endswith(IMAGE_SUFFIXES) else USUAL)
+
+
+class Kind(NamedTuple):
+    task: type[Task]
+    # The files that every subject needs. The first is the likeliest to tell subjects apart.
+    arguments: tuple[str, ...]
+    # What the main output is called, its ending for a subject's options and the format asked for, and those formats.
+    product: str = ""
+    suffix: Callable[[Mapping[str, Any], str | None], str] = _field_suffix
+    formats: tuple[str, ...] = FIELD_SUFFIXES
+    # What a row may set, besides its files, bounds and convention.
+    row_settings: tuple[str, ...] = ()
+
+    @property
+    def options(self) -> list[str]:
+        """What may be set for all subjects."""
+        return [each.name for each in fields(self.task) if each.name not in self.task.OUTPUTS]
+
+    @property
+    def extras(self) -> list[str]:
+        """What `save` may name."""
+        return [name.replace("_", "-") for name in self.task.OUTPUTS if name not in ("output", "volume_table")]
+
+
+KINDS = {
+    "check": Kind(CheckTask, ("field",)),
+    "correct": Kind(CorrectTask, ("field",), "corrected"),
+    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix),
+    "apply": Kind(
+        ApplyTask, ("input", "transform"), "warped", _warped_suffix, IMAGE_SUFFIXES, ("labels", "interpolation", "fill")
+    ),
+    "invert": Kind(InvertTask, ("field",), "inverse", formats=ALL_SUFFIXES),
+}
