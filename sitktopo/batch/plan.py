@@ -123,14 +123,10 @@ class Plan:
             if isinstance(given, str) and "|" in given and os.path.exists(folder / given):
                 given = [given]
             names = given.split("|") if isinstance(given, str) else given if _is_collection(given) else [given]
-            return tuple(
-                self._value("field", each.strip() if isinstance(each, str) else each, folder) for each in names
-            )
+            return tuple(_file(name, each.strip() if isinstance(each, str) else each, folder) for each in names)
         if name in BOUNDS and not isinstance(given, os.PathLike) and not math.isnan(number_in(str(given))):
             return number_in(str(given))
-        if not isinstance(given, str | os.PathLike):
-            raise InputError(f"In a batch, {name} must name a file, and not be a {type(given).__name__}.")
-        return located(folder.absolute(), os.fsdecode(given))
+        return _file(name, given, folder)
 
     def _task(self, subject: str, given: dict[str, Any]) -> Task:
         names = {extra.replace("-", "_"): f"{extra.replace('-', '_')}.nii.gz" for extra in self._save}
@@ -154,6 +150,12 @@ class Plan:
         for path in (self.folder / SUMMARY, *outputs):
             if os.path.realpath(path) in inputs:
                 raise InputError(f"{path} is an input, and would be overwritten. Choose another output folder.")
+
+
+def _file(name: str, given: Any, folder: Path) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"In a batch, {name} must name a file, and not be a {type(given).__name__}.")
+    return located(folder.absolute(), os.fsdecode(given))
 
 
 def _files(given: Mapping[str, Any]) -> dict[str, tuple[Path, ...]]:
