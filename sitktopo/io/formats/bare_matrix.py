@@ -10,7 +10,8 @@ from sitktopo.errors import InputError
 from sitktopo.io.containers.text import exactly, numbers_in, text_of
 from sitktopo.io.conventions import Convention, Encoding
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
-from sitktopo.io.formats.fsl import both_images, scaled_voxels
+from sitktopo.io.formats.fsl import FSL, both_images, scaled_voxels
+from sitktopo.io.formats.niftyreg import NIFTYREG, image_units
 from sitktopo.io.geometry import FLIP, inverted, linear_from, matrix_of
 from sitktopo.toolkits.transforms import TransformInput, is_linear, transform_of
 
@@ -20,6 +21,7 @@ ALADIN = Convention(
     Encoding.ras,
     placement="nifti",
     is_linear=True,
+    application=NIFTYREG,
 )
 FLIRT = Convention(
     "flirt",
@@ -28,6 +30,7 @@ FLIRT = Convention(
     placement="fsl",
     depends_on_moving=True,
     is_linear=True,
+    application=FSL,
 )
 
 
@@ -56,21 +59,18 @@ class BareMatrix(Format):
         if len(numbers) != 16:
             raise InputError("Its matrix has three rows. It was cut short, or is AFNI's, which is not supported.")
         matrix = matrix_of(linear_from(numbers.reshape(4, 4)))
+        fixed, moving = _coordinates(options)
         if options.convention is FLIRT:
-            fixed, moving = _scaled_voxels(options)
             matrix = inverted(matrix @ moving) @ fixed
         else:
-            matrix = FLIP @ matrix @ FLIP
+            matrix = inverted(moving) @ matrix @ fixed
         linear = linear_from(matrix, options.reference.dimension if options.reference else 3)
         return DeformationFile(transform_of([linear]), named=options.convention)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
         matrix = matrix_of(TransformInput(content).composite.lead_in)
-        if options.convention is FLIRT:
-            fixed, moving = _scaled_voxels(options)
-            matrix = fixed @ inverted(moving @ matrix)
-        else:
-            matrix = FLIP @ matrix @ FLIP
+        fixed, moving = _coordinates(options)
+        matrix = fixed @ inverted(moving @ matrix) if options.convention is FLIRT else moving @ matrix @ inverted(fixed)
         path.write_text("".join(f"{exactly(row)}\n" for row in np.vstack([matrix[:3], [0, 0, 0, 1]])))
 
 
@@ -78,8 +78,11 @@ def _without_comments(text: str) -> str:
     return re.sub(r"#.*", "", text)
 
 
-def _scaled_voxels(options: FileOptions) -> list[Array]:
-    return [scaled_voxels(grid) for grid in both_images(options, "A flirt matrix")]
+def _coordinates(options: FileOptions) -> list[Array]:
+    """For the fixed image and the moving one, the matrix from LPS millimetres to the tool's coordinates."""
+    if options.convention is FLIRT:
+        return [scaled_voxels(grid) for grid in both_images(options, "A flirt matrix")]
+    return [FLIP / [unit, unit, unit, 1] for unit in image_units(options)]
 
 
 FORMATS = (BareMatrix(),)

@@ -1,7 +1,7 @@
 """The base of the formats that keep one B-spline whose domain begins exactly on the fixed image's first voxel."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import SimpleITK as sitk
@@ -11,7 +11,7 @@ from sitktopo.core.field import Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
 from sitktopo.errors import InputError
-from sitktopo.io.formats.base import Deformation, DeformationFile, Format
+from sitktopo.io.formats.base import Deformation, DeformationFile, Format, Original
 from sitktopo.toolkits.objects import FieldInput
 from sitktopo.toolkits.transforms import TransformInput
 
@@ -22,6 +22,11 @@ MARGIN, MOST_MARGIN = 1e-3, 1e-3
 def node_points(grid: Grid) -> Array:
     """One a row, with the first axis fastest."""
     return grid.points(np.indices(grid.shape).reshape(grid.dimension, -1)[::-1].T)
+
+
+def margin_of(grid: Grid) -> Array:
+    """In patches, along each axis."""
+    return np.minimum(MARGIN / np.array(grid.spacing), MOST_MARGIN)
 
 
 class ControlPoints:
@@ -37,9 +42,10 @@ class ControlPoints:
             raise InputError(f"Its B-spline of order {order} has only {grid.size} control points.")
         if not np.isfinite(positions).all():
             raise InputError("Its B-spline holds NaN or infinity. The optimizer that made it has diverged.")
-        factors = 1 + 2 * np.minimum(MARGIN / np.array(grid.spacing), MOST_MARGIN) / (size - order)
+        factors = 1 + 2 * margin_of(grid) / (size - order)
         origin = grid.points((1 - factors) * (size - 1) / 2)
         wider = replace(grid, spacing=tuple((factors * grid.spacing).tolist()), origin=tuple(origin.tolist()))
+        self.grid, self.positions = grid, positions
         self._scale, self._centre = factors.prod() ** (1 / grid.dimension), positions.mean(axis=0)
         self._points = node_points(wider)
         moves = self._centre + self._scale * (positions - self._centre) - self._points
@@ -52,13 +58,23 @@ class ControlPoints:
         return changed, self._centre + ((moves + self._points)[changed] - self._centre) / self._scale
 
 
+@dataclass(frozen=True)
+class SplineOriginal(Original):
+    points: ControlPoints
+
+    def stores(self, transform: sitk.Transform) -> bool:
+        """Whether the file has a place for each control point that differs in that transform."""
+        return True
+
+
 class ControlPointFormat(Format):
-    """It writes only a spline on the grid of one that it has read."""
+    """It writes only a spline on the grid of one that it has read, through that one's original."""
 
     def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
-        if like is None or like.format is not self or not isinstance(like.content, sitk.Transform):
+        if like is None or like.format is not self or not isinstance(like.original, SplineOriginal):
             return False
-        return isinstance(content, sitk.Transform) and same_but_for_nodes(content, like.content)
+        is_alike = isinstance(content, sitk.Transform) and same_but_for_nodes(content, like.content)
+        return is_alike and like.original.stores(cast(sitk.Transform, content))
 
 
 def same_but_for_nodes(first: Deformation, second: Deformation) -> bool:

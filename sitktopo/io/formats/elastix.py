@@ -1,14 +1,15 @@
 """elastix's transforms: a chain of parameter files, each composed with the one before or added to it."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sitktopo.core.chain import Linear, Part, as_spline
+from sitktopo.core.claim import Application
 from sitktopo.core.field import Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
@@ -17,7 +18,7 @@ from sitktopo.io.containers.elastix_parameters import INITIAL_KEYS, NO_INITIAL, 
 from sitktopo.io.containers.text_headers import files_of
 from sitktopo.io.conventions import Convention, Encoding
 from sitktopo.io.formats import elastix_parts as parts_of
-from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Original, Source
 from sitktopo.io.formats.control_points import parts_in, same_but_for_nodes
 from sitktopo.io.formats.itk_field import ITK
 from sitktopo.io.geometry import inverted
@@ -27,7 +28,12 @@ from sitktopo.jacobian.composite import Composite
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import parameters_of, transform_of
 
-TRANSFORMIX = Convention("transformix", "elastix's parameter files, with any field beside them", Encoding.lps)
+TRANSFORMIX = Convention(
+    "transformix",
+    "elastix's parameter files, with any field beside them",
+    Encoding.lps,
+    application=Application("elastix"),
+)
 FIRST_ENTRY = re.compile(r"(?:\s*(?://|#).*\n)*+\s*(?:\([A-Z]\w+[ \t]|[A-Z]\w+[ \t]*=)")
 RESAMPLING = {
     "FixedInternalImagePixelType": "float",
@@ -43,16 +49,36 @@ RESAMPLING = {
 }
 
 
-class _Stored(NamedTuple):
+Link = tuple[Parameters, Field | None]
+
+
+@dataclass(frozen=True)
+class _Original(Original):
     chain: list[Parameters]
     # For each link that is a spline or a field, the matrix from its part's vectors to the file's.
     to_stored: dict[int, Array]
+    # None for a sum that was sampled.
+    content: Deformation | None
+
+    def takes(self, path: Path, content: Deformation, options: FileOptions) -> bool:
+        return self.content is not None and same_but_for_nodes(content, self.content)
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        links: list[Link] = [(link, None) for link in self.chain]
+        deformable = [part for part in parts_in(content) if not isinstance(part, Linear)]
+        for (number, back), part in zip(self.to_stored.items(), deformable, strict=True):
+            link, own = self.chain[number], _scaled(part, back)
+            links[number] = (
+                (link, own) if isinstance(own, Field) else (link.with_(TransformParameters=parameters_of(own)), None)
+            )
+        _write_links(path, links, options)
 
 
 class ParameterFiles(Format):
     files = "a .txt or .toml file"
     conventions = (TRANSFORMIX,)
     tool = ITK
+    application = TRANSFORMIX.application
     native_suffixes = (".txt", ".toml")
 
     def recognises(self, source: Source) -> bool:
@@ -89,23 +115,25 @@ class ParameterFiles(Format):
                 to_stored = {key: matrix @ back for key, matrix in to_stored.items()}
         only = parts[0] if len(parts) == 1 else None
         content = SimpleItk().image(only.vectors, only.grid, True) if isinstance(only, Field) else transform_of(parts)
-        return DeformationFile(content, header=_Stored(chain, to_stored), fixed_grid=fixed, sampled_from=sampled_from)
+        original = _Original(chain, to_stored, None if sampled_from else content)
+        return DeformationFile(content, original=original, fixed_grid=fixed, sampled_from=sampled_from)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        """The files that it names lie beside it. They are named in full, since transformix looks in no other folder."""
-        folder, previous = (options.destination or path).absolute().parent, NO_INITIAL
-        links = _links(content, options, like if like and like.format is self else None)
-        for number, (link, field) in enumerate(links, 1):
-            own = path if number == len(links) else path.with_name(f"{path.stem}.initial{number - 1}{path.suffix}")
-            if field:
-                name = f"{own.stem}.field.mha"
-                write_with_itk(
-                    path.with_name(name), SimpleItk().image(field.vectors.astype(np.float32), field.grid, True)
-                )
-                link = link.with_(**{parts_of.FIELD_FILE: str(folder / name), parts_of.FIELD_ORDER: 1})
-            keys = [key for key in INITIAL_KEYS if key in link.entries] or INITIAL_KEYS[:1]
-            link.with_(**dict.fromkeys(keys, previous)).write(own)
-            previous = str(folder / own.name)
+        _write_links(path, _new_links(content, options, like if like and like.format is self else None), options)
+
+
+def _write_links(path: Path, links: list[Link], options: FileOptions) -> None:
+    """The files that it names lie beside it. They are named in full, since transformix looks in no other folder."""
+    folder, previous = (options.destination or path).absolute().parent, NO_INITIAL
+    for number, (link, field) in enumerate(links, 1):
+        own = path if number == len(links) else path.with_name(f"{path.stem}.initial{number - 1}{path.suffix}")
+        if field:
+            name = f"{own.stem}.field.mha"
+            write_with_itk(path.with_name(name), SimpleItk().image(field.vectors.astype(np.float32), field.grid, True))
+            link = link.with_(**{parts_of.FIELD_FILE: str(folder / name), parts_of.FIELD_ORDER: 1})
+        keys = [key for key in INITIAL_KEYS if key in link.entries] or INITIAL_KEYS[:1]
+        link.with_(**dict.fromkeys(keys, previous)).write(own)
+        previous = str(folder / own.name)
 
 
 def _scaled(part: Spline | Field, matrix: Array) -> Spline | Field:
@@ -136,20 +164,9 @@ def _sampled_sum(before: list[Part], added: Part, grid: Grid) -> Field:
     return Field(np.add(*terms), grid)
 
 
-def _links(
-    content: Deformation, options: FileOptions, like: DeformationFile | None
-) -> list[tuple[Parameters, Field | None]]:
-    """Those of `like` if the content differs from its own only in the nodes, and otherwise one for each part."""
+def _new_links(content: Deformation, options: FileOptions, like: DeformationFile | None) -> list[Link]:
+    """One for each part, with the settings of `like`."""
     parts = parts_in(content)
-    deformable = [part for part in parts if not isinstance(part, Linear)]
-    if like and not like.sampled_from and same_but_for_nodes(content, like.content):
-        links: list[tuple[Parameters, Field | None]] = [(link, None) for link in like.header.chain]
-        for (number, back), part in zip(like.header.to_stored.items(), deformable, strict=True):
-            link, own = links[number][0], _scaled(part, back)
-            links[number] = (
-                (link, own) if isinstance(own, Field) else (link.with_(TransformParameters=parameters_of(own)), None)
-            )
-        return links
     fixed = (
         options.reference
         or (like and like.fixed_grid)
@@ -164,8 +181,8 @@ def _links(
         **parts_of.grid_entries(fixed),
     }
     settings = Parameters(Path(), {}).with_(**common, **RESAMPLING)
-    if like:
-        kept = {key: value for key, value in like.header.chain[-1].entries.items() if key in RESAMPLING}
+    if like and isinstance(like.original, _Original):
+        kept = {key: value for key, value in like.original.chain[-1].entries.items() if key in RESAMPLING}
         settings = replace(settings, entries=settings.entries | kept).with_(HowToCombineTransforms="Compose")
     return [
         (

@@ -1,11 +1,13 @@
 """fnirt's coefficients: a cubic spline of displacements in FSL's scaled voxels, added to a flirt matrix."""
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import SimpleITK as sitk
+from numpy.typing import NDArray
 
 from sitktopo.core.chain import Linear
 from sitktopo.core.grid import Grid, coordinates
@@ -13,23 +15,38 @@ from sitktopo.core.machine import require_memory
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
-from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, node_points
+from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, SplineOriginal, node_points
 from sitktopo.io.formats.fsl import FIELD, RELATIVE, both_images, scaled_voxels
 from sitktopo.io.geometry import grid_from, inverted, linear_from, matrix_of
 from sitktopo.toolkits.transforms import transform_of
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
 
 CUBIC, OTHER_BASES = 2007, {2008: "cosines", 2009: "quadratic splines"}
 ADVICE = "Give the field that fnirt writes with --fout instead."
 
 
-class _Stored(NamedTuple):
-    header: Any
-    coefficients: Any
-    grid: Grid
-    points: ControlPoints
+@dataclass(frozen=True)
+class _Original(SplineOriginal):
+    header: "Nifti1Header"
+    coefficients: NDArray[Any]
     # The control points' positions without their displacements, and the way from LPS to FSL's moving coordinates.
     undisplaced: Array
     to_fsl: Array
+
+    def stores(self, transform: sitk.Transform) -> bool:
+        changed = self.points.changes(transform)[0].reshape(self.points.grid.shape).T
+        return bool(changed.sum() == changed[_shared(self.coefficients, self.points.grid)].sum())
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        from sitktopo.io.containers.nifti import write_nifti
+
+        assert isinstance(content, sitk.Transform)
+        (changed, positions), grid = self.points.changes(content), self.points.grid
+        array = self.coefficients.astype(np.result_type(self.coefficients, np.float32))
+        array[np.nonzero(changed.reshape(grid.shape))[::-1]] = (positions - self.undisplaced[changed]) @ self.to_fsl.T
+        write_nifti(path, array, grid, FIELD, self.header)
 
 
 class Coefficients(ControlPointFormat):
@@ -56,27 +73,8 @@ class Coefficients(ControlPointFormat):
         from_fsl, flirt = inverted(scaled_voxels(moving)), header.get_sform()
         undisplaced = linear_from(from_fsl @ inverted(flirt) @ scaled_voxels(fixed)).apply(node_points(grid))
         points = ControlPoints(grid, 3, undisplaced + moves.T.reshape(3, -1).T @ from_fsl[:3, :3].T)
-        kept = _Stored(header, stored, grid, points, undisplaced, scaled_voxels(moving)[:3, :3])
-        return DeformationFile(transform_of([points.spline]), header=kept, fixed_grid=fixed)
-
-    def takes(self, content: Deformation, like: DeformationFile | None) -> bool:
-        if not (like and super().takes(content, like)):
-            return False
-        kept = like.header
-        changed = kept.points.changes(content)[0].reshape(kept.grid.shape).T
-        return bool(changed.sum() == changed[_shared(kept.coefficients, kept.grid)].sum())
-
-    def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        from sitktopo.io.containers.nifti import write_nifti
-
-        assert like and isinstance(content, sitk.Transform)
-        kept = like.header
-        changed, positions = kept.points.changes(content)
-        array = kept.coefficients.astype(np.result_type(kept.coefficients, np.float32))
-        array[np.nonzero(changed.reshape(kept.grid.shape))[::-1]] = (
-            positions - kept.undisplaced[changed]
-        ) @ kept.to_fsl.T
-        write_nifti(path, array, kept.grid, FIELD, kept.header)
+        original = _Original(points, header, stored, undisplaced, scaled_voxels(moving)[:3, :3])
+        return DeformationFile(transform_of([points.spline]), original=original, fixed_grid=fixed)
 
 
 def _shared(stored: Any, grid: Grid) -> tuple[slice, ...]:

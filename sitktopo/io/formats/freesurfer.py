@@ -1,24 +1,29 @@
 """FreeSurfer's warps, whose tags hold the moving image's geometry and say what the vectors mean."""
 
 import struct
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Application
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.containers.mgh import HEADER_BYTES, START, Mgh, centred_grid, geometry_of
 from sitktopo.io.conventions import Convention, Encoding
 from sitktopo.io.formats.array_based import stored_array
-from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
+from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Original, Source
 from sitktopo.io.suffixes import MGH, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 FREESURFER = Convention(
-    "freesurfer", "FreeSurfer's .mgz warps, whose tags say the rest", Encoding.ras, placement="nifti"
+    "freesurfer",
+    "FreeSurfer's .mgz warps, whose tags say the rest",
+    Encoding.ras,
+    placement="nifti",
+    application=Application("FreeSurfer", beyond="undefined"),
 )
 WARP, INVERSE_WARP, FLOAT = 3, 4, 3
 # The tags of both images' geometry, without and with their shears, and that of the vectors' meaning.
@@ -27,6 +32,17 @@ GEOMETRY, SHEARED_GEOMETRY, MEANING = 10, 15, 13
 COLOURS, KIND, LABELS = 1, 11, 12
 GEOMETRY_BYTES, NAME_BYTES, SCAN_BYTES = 1176, 512, 20
 INDICES, INDEX_STEPS, POSITIONS, DISPLACEMENTS = range(4)
+
+
+@dataclass(frozen=True)
+class _Original(Original):
+    head: bytes
+    tail: bytes
+    field: ArrayField
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        assert isinstance(content, sitk.Image)
+        Mgh(self.head, self.field.holding(content).astype(np.float32, copy=False), self.tail).write(path)
 
 
 class Warp(Format):
@@ -70,13 +86,13 @@ class Warp(Format):
             # Both kinds of step start from the target's voxel that has the node's own index.
             encoding = replace(Encoding.ras(grid), by_index=grid.matrix / spacing - grid.matrix)
         field = ArrayField.of(stored.voxels, FREESURFER, Layout(stored.voxels.shape, grid.size), grid, None, encoding)
-        return DeformationFile(field.image, field, stored)
+        return DeformationFile(field.image, field, original=_Original(stored.head, stored.tail, field))
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
         assert isinstance(content, sitk.Image)
-        grid, like = SimpleItk().grid(content), like if like and like.format is self else None
-        head, tail = (like.header.head, like.header.tail) if like else _head_and_tail(grid, options.moving)
-        array = stored_array(content, Encoding.ras(grid), Layout((*grid.size, 3), grid.size), like)
+        grid = SimpleItk().grid(content)
+        head, tail = _head_and_tail(grid, options.moving)
+        array = stored_array(content, Encoding.ras(grid), Layout((*grid.size, 3), grid.size), None)
         Mgh(head, array.astype(np.float32, copy=False), tail).write(path)
 
 

@@ -4,15 +4,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sitktopo.core.chain import Linear
+from sitktopo.core.claim import Application
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.io.conventions import Convention, Encoding, Intent, moving_or_fixed
 from sitktopo.io.formats.array_based import ArrayFormat
 from sitktopo.io.formats.base import FileOptions
 from sitktopo.io.geometry import matrix_of
 
 FIELD = Intent(2006)
+FSL = Application("FSL", beyond="undefined")
 
 
 def _convention(name: str, description: str, is_relative: bool) -> Convention:
@@ -24,7 +26,14 @@ def _convention(name: str, description: str, is_relative: bool) -> Convention:
         return Encoding.into_voxels(fixed, moving, np.diag(1 / steps), by_index, offset)
 
     return Convention(
-        name, description, encoding, intent=FIELD, placement="fsl", depends_on_moving=True, has_time_axis=False
+        name,
+        description,
+        encoding,
+        intent=FIELD,
+        placement="fsl",
+        depends_on_moving=True,
+        has_time_axis=False,
+        application=FSL,
     )
 
 
@@ -51,5 +60,21 @@ def both_images(options: FileOptions, what: str) -> tuple[Grid, Grid]:
     return options.reference, moving_or_fixed(options.reference, options.moving)
 
 
+class DenseField(ArrayFormat):
+    def placed(self, grid: Grid, options: FileOptions) -> Grid:
+        reference = options.reference
+        if grid.stated is None:
+            return grid.stated_like(reference)
+        if reference and reference.dimension == grid.dimension:
+            corners = matrix_of(grid) @ np.vstack([np.diag([*grid.size, 1][:3]), np.ones(3)])
+            gaps = (scaled_voxels(reference) - scaled_voxels(grid)) @ corners
+            if np.abs(gaps).max() > 0.1 * grid.pixdim.min():
+                warn(
+                    "The field is placed by its own header. FSL lays it on the reference by pixdim, from the first "
+                    "voxel, which puts it elsewhere. Give a reference with the field's own field of view."
+                )
+        return grid
+
+
 RELATIVE = _convention("fsl-relative", "displacements in FSL's scaled voxels; needs the moving image", is_relative=True)
-FORMATS = (ArrayFormat(RELATIVE, _convention("fsl-absolute", "positions in the same", is_relative=False)),)
+FORMATS = (DenseField(RELATIVE, _convention("fsl-absolute", "positions in the same", is_relative=False)),)

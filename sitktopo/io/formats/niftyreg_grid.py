@@ -1,12 +1,17 @@
 """NiftyReg's control grids: splines of RAS positions, or of a stationary velocity."""
 
+import itertools
+import math
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import SimpleITK as sitk
+from numpy.typing import NDArray
 
-from sitktopo.core.chain import Linear
+from sitktopo.core.chain import Linear, refuse_huge
 from sitktopo.core.field import Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.machine import require_memory
@@ -15,15 +20,59 @@ from sitktopo.core.workers import Workers, spans
 from sitktopo.errors import InputError
 from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
-from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, node_points
-from sitktopo.io.formats.niftyreg import NAME, POSITIONS
-from sitktopo.io.geometry import FLIP, linear_from
+from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, SplineOriginal, margin_of, node_points
+from sitktopo.io.formats.niftyreg import NAME, POSITIONS, in_fixed_unit, moving_unit
+from sitktopo.io.geometry import FLIP, RAS_TO_LPS, inverted, linear_from, matrix_of
 from sitktopo.registration import operators
 from sitktopo.toolkits.transforms import transform_of
 
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
+
 # By intent_p1.
-DENSE, DENSE_VELOCITIES, ORDERS, VELOCITY = (0, 1), (3, 4), {2: 3, 6: 1}, 5
+DENSE, DENSE_VELOCITIES, CUBIC, VELOCITY, LINEAR = (0, 1), (3, 4), 2, 5, 6
+ORDERS = {CUBIC: 3, LINEAR: 1}
 MOST_SQUARINGS = 30
+# Up to version 1.3, the intent's name tells the kind, or only the description does.
+OLD_GRID, OLD_VELOCITY = b"NREG_CPP_FILE", b"NREG_VEL_STEP"
+DESCRIBED = {b"Control point position from NiftyReg": OLD_GRID, b"Velocity field grid from NiftyReg": OLD_VELOCITY}
+
+
+@dataclass(frozen=True)
+class _Original(SplineOriginal):
+    header: "Nifti1Header"
+    stored: NDArray[Any]
+    # From the stored positions to LPS millimetres.
+    scales: Array
+    # For each axis, the control points that were added before and after.
+    added: NDArray[np.int_]
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        from sitktopo.io.containers.nifti import write_nifti
+
+        assert isinstance(content, sitk.Transform) and POSITIONS.intent
+        (changed, positions), grid, header = self.points.changes(content), self.points.grid, self.header
+        array = self.stored.astype(np.result_type(self.stored, np.float32))
+        if changed.any():
+            if self.added.any():
+                array, header = self._widened(array)
+            view = Layout(array.shape, grid.size).view(array)
+            view[changed.reshape(grid.shape)] = positions / self.scales
+        write_nifti(path, array, grid, POSITIONS.intent, header)
+
+    def _widened(self, array: NDArray[Any]) -> tuple[NDArray[Any], "Nifti1Header"]:
+        """The repair may need the added points to differ from the edge, so the file gets them too."""
+        grid, header, first = self.points.grid, self.header.copy(), np.append(-self.added[:, 0], 0)[:3]
+        shape = (*grid.size, *array.shape[grid.dimension :])
+        wider = np.empty(shape, array.dtype, "F")
+        Layout(shape, grid.size).view(wider)[...] = (self.points.positions / self.scales).reshape(*grid.shape, -1)
+        sform, qform = header.get_sform(), header.get_qform()
+        for axis, name in enumerate("xyz"):
+            header[f"srow_{name}"][3] += sform[axis, :3] @ first
+            header[f"qoffset_{name}"] += qform[axis, :3] @ first
+        if not (header["sform_code"] or header["qform_code"]):
+            header.set_sform(matrix_of(Linear(np.diag(header["pixdim"][1:4]), header["pixdim"][1:4] * first)), 1)
+        return wider, header
 
 
 class ControlGrid(ControlPointFormat):
@@ -31,51 +80,94 @@ class ControlGrid(ControlPointFormat):
     native_suffixes = (".nii.gz", ".nii")
 
     def recognises(self, source: Source) -> bool:
-        return source.intent.name.startswith(NAME) and source.intent.p1 not in DENSE
+        if source.start.startswith(b"NRRD") and re.search(rb"(?m)^labels:.*NREG_(CPP_FILE|VEL_STEP)", source.start):
+            raise InputError("It is a control grid of NiftyReg's in NRRD. Have NiftyReg write it as NIfTI.")
+        return bool(_old_kind(source)) or (source.intent.name.startswith(NAME) and source.intent.p1 not in DENSE)
 
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         from sitktopo.io.containers.nifti import grid_of_nifti, voxels_of
 
-        nifti, kind = source.nifti, source.intent.p1
-        if kind in DENSE_VELOCITIES:
-            raise InputError(
-                f"{source.path} holds one of NiftyReg's dense velocity fields. Make a deformation of it: "
-                f"reg_transform -ref FIXED -def {source.path} field.nii.gz"
-            )
-        if kind not in (*ORDERS, VELOCITY):
-            raise InputError(f"It holds a transform of NiftyReg's type {kind:g}, which is not supported.")
+        nifti, kind = source.nifti, _kind(source)
         layout = Layout.of(nifti.shape, POSITIONS, None)
-        grid, count = grid_of_nifti(source.path, nifti, layout.size, POSITIONS), len(layout.size)
-        stored, affines = voxels_of(nifti), _affines(nifti.header, count)
-        positions = layout.view(stored).reshape(-1, count) * np.diag(FLIP)[:count]
+        grid = in_fixed_unit(grid_of_nifti(source.path, nifti, layout.size, POSITIONS), options)
+        stored, count = voxels_of(nifti), grid.dimension
+        affines = [] if _old_kind(source) else _affines(nifti.header, count, grid.unit)
+        scales, to_moving = RAS_TO_LPS[:count] * grid.unit, moving_unit(grid.unit, options.moving) / grid.unit
+        positions = layout.view(stored).reshape(-1, count) * scales
         if kind == VELOCITY:
-            field = _flow(grid, positions, affines, float(nifti.header["intent_p2"]), options.reference)
+            field = _flow(grid, positions, affines, float(nifti.header["intent_p2"]), options)
             return DeformationFile(field.image, field)
-        points = ControlPoints(grid, ORDERS[int(kind)], positions)
+        if len(affines) == 2:
+            affines[1], to_moving = Linear(affines[1].matrix * to_moving, affines[1].offset * to_moving), 1.0
+        if (added := _missing(grid, order := ORDERS[int(kind)], affines[:1], options.reference)).any():
+            moves = _carried_on(grid, positions, added)
+            grid, positions = moves.grid, node_points(moves.grid) + moves.nodes
+        points = ControlPoints(grid, order, positions * to_moving)
         content = transform_of([*affines[:1], points.spline, *affines[1:]])
-        return DeformationFile(content, header=(nifti.header, stored, layout, grid, points))
-
-    def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        from sitktopo.io.containers.nifti import write_nifti
-
-        assert like and isinstance(content, sitk.Transform) and POSITIONS.intent
-        header, stored, layout, grid, points = like.header
-        (changed, positions), array = points.changes(content), stored.astype(np.result_type(stored, np.float32))
-        layout.view(array)[changed.reshape(grid.shape)] = positions * np.diag(FLIP)[: grid.dimension]
-        write_nifti(path, array, grid, POSITIONS.intent, header)
+        return DeformationFile(content, original=_Original(points, nifti.header, stored, scales * to_moving, added))
 
 
-def _affines(header: Any, dimension: int) -> list[Linear]:
+def _old_kind(source: Source) -> bytes | None:
+    if source.nifti is None or len(source.nifti.shape) != 5 or "intent_name" not in source.nifti.header:
+        return None
+    name, description = (source.nifti.header[key].item().partition(b"\0")[0] for key in ("intent_name", "descrip"))
+    if name == OLD_VELOCITY:
+        return OLD_VELOCITY
+    described = next((kind for start, kind in DESCRIBED.items() if description.startswith(start)), None)
+    return (described or name or None) if name in (b"", OLD_GRID) else None
+
+
+def _kind(source: Source) -> float:
+    """As today's intent_p1."""
+    if _old_kind(source) == OLD_VELOCITY:
+        raise InputError(
+            "It holds a velocity of NiftyReg 1.3, which later versions integrate in another way. Make a deformation "
+            "of it with that version's reg_transform, and give that with --convention niftyreg-positions."
+        )
+    kind = CUBIC if _old_kind(source) else source.intent.p1
+    if kind in DENSE_VELOCITIES:
+        raise InputError(
+            f"{source.path} holds one of NiftyReg's dense velocity fields. Make a deformation of it: "
+            f"reg_transform -ref FIXED -def {source.path} field.nii.gz"
+        )
+    if kind not in (*ORDERS, VELOCITY):
+        raise InputError(f"It holds a transform of NiftyReg's type {kind:g}, which is not supported.")
+    return kind
+
+
+def _affines(header: Any, dimension: int, unit: float) -> list[Linear]:
     """The one that acts before the spline and the one after it, if the header has them."""
     # nibabel strips an extension's trailing zeros.
     contents = [each.get_content()[:64].ljust(64, b"\0") for each in header.extensions[:2]]
     matrices = [np.frombuffer(each, f"{header.endianness}f4").reshape(4, 4).astype(float) for each in contents]
-    return [linear_from(FLIP @ np.nan_to_num(matrix, nan=np.inf) @ FLIP, dimension) for matrix in matrices]
+    refuse_huge(*matrices)
+    to_lps = FLIP * [unit, unit, unit, 1]
+    return [linear_from(to_lps @ matrix @ inverted(to_lps), dimension) for matrix in matrices]
 
 
-def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float, fixed: Grid | None) -> ArrayField:
+def _missing(grid: Grid, order: int, before: list[Linear], reference: Grid | None) -> NDArray[np.int_]:
+    """For each axis, how many control points the spline lacks at either end to reach all of the reference."""
+    if reference is None or reference.dimension != grid.dimension:
+        return np.zeros((grid.dimension, 2), int)
+    corners = reference.points(list(itertools.product(*((0, n - 1) for n in reference.size))))
+    indices = np.linalg.solve(grid.matrix, ((before[0].apply(corners) if before else corners) - grid.origin).T)
+    beyond = np.stack([-indices.min(axis=1), indices.max(axis=1) - grid.size + 1]) + (order - 1) / 2
+    added = np.ceil(beyond - 0.9 * margin_of(grid)).clip(0).T
+    if added.any():
+        count = math.prod(map(int, added.sum(axis=1) + grid.size))
+        require_memory(300 * count, "Carrying the spline on to a reference so far beyond it")
+    return np.asarray(added, int)
+
+
+def _carried_on(grid: Grid, positions: Array, added: NDArray[np.int_]) -> Field:
+    """The displacements on a wider grid. Beyond its own, NiftyReg repeats those of the edge."""
+    moves = np.pad((positions - node_points(grid)).reshape(*grid.shape, -1), [*added[::-1], (0, 0)], "edge")
+    return Field(moves, replace(grid, size=moves.shape[-2::-1], origin=tuple(grid.points(-added[:, 0]).tolist())))
+
+
+def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float, options: FileOptions) -> ArrayField:
     """NiftyReg's scaling and squaring. It works on the fixed grid, so that field is the map, and no exact flow is."""
-    count = grid.dimension
+    count, fixed = grid.dimension, options.reference
     if fixed is None or fixed.dimension != count:
         raise InputError(
             f"NiftyReg integrates a velocity on the fixed image's grid. Give that {count}-D image (--reference)."
@@ -84,10 +176,8 @@ def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float,
         raise InputError(f"Its velocity holds NaN, or asks for {squarings:g} squarings.")
     require_memory(100 * int(np.prod(fixed.size)), f"Integrating a velocity on the size {fixed.size}")
     first, last = [*affines, *[Linear(np.eye(count), np.zeros(count))] * 2][:2]
-    # Beyond the grid, NiftyReg repeats the displacements of its edge.
-    moves = np.pad((positions - node_points(grid)).reshape(*grid.shape, count), [(3, 3)] * count + [(0, 0)], "edge")
-    wider = Grid(moves.shape[-2::-1], grid.spacing, tuple(grid.points([-3] * count).tolist()), grid.direction)
-    velocity, starts = Spline(Field(moves, wider), 3), first.apply(node_points(fixed))
+    velocity = Spline(_carried_on(grid, positions, np.full((count, 2), 3)), 3)
+    starts = first.apply(node_points(fixed))
     to_steps = np.linalg.inv(fixed.matrix) * np.copysign(0.5 ** abs(squarings), squarings)
     steps, axes = np.zeros((3, len(starts)), np.float32), fixed.axis_order[:count]
     with Workers(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()) as workers:
@@ -100,8 +190,8 @@ def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float,
     ends = last.apply(starts + volumes.reshape(3, -1)[:count].T @ fixed.matrix[:, axes].T)
     layout = Layout((*fixed.size, *[1] * (4 - count), count), fixed.size)
     array = np.empty(layout.shape, np.float32, "F")
-    layout.view(array)[...] = (ends * np.diag(FLIP)[:count]).reshape(*fixed.shape, count)
-    return ArrayField.of(array, POSITIONS, layout, fixed, None)
+    layout.view(array)[...] = (ends * RAS_TO_LPS[:count] / grid.unit).reshape(*fixed.shape, count)
+    return ArrayField.of(array, POSITIONS, layout, fixed.stated_like(grid), options.moving)
 
 
 FORMATS = (ControlGrid(),)

@@ -1,16 +1,19 @@
 """plastimatch's own B-splines: a cubic spline of LPS displacements, on regions of whole voxels."""
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+from numpy.typing import NDArray
 
+from sitktopo.core.claim import Application
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
 from sitktopo.io.containers.text import exactly, numbers_in, refuse_open_end, text_of
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
-from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, node_points
+from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, SplineOriginal, node_points
 from sitktopo.io.formats.itk_field import ITK
 from sitktopo.io.geometry import grid_with
 from sitktopo.toolkits.transforms import transform_of
@@ -22,8 +25,22 @@ LENGTHS = {
 }
 
 
+@dataclass(frozen=True)
+class _Original(SplineOriginal):
+    head: str
+    moves: NDArray[np.float32]
+
+    def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
+        """The header gives the number of coefficients, so a file that is cut is not valid."""
+        assert isinstance(content, sitk.Transform)
+        (changed, positions), moves = self.points.changes(content), self.moves.copy()
+        moves.reshape(3, -1).T[changed] = positions - node_points(self.points.grid)[changed]
+        path.write_text(self.head.lstrip() + exactly(moves).replace(" ", "\n") + "\n")
+
+
 class Coefficients(ControlPointFormat):
     tool = ITK
+    application = Application("plastimatch", beyond="undefined")
     native_suffixes = (".txt",)
 
     def recognises(self, source: Source) -> bool:
@@ -45,15 +62,8 @@ class Coefficients(ControlPointFormat):
         grid = grid_with(size, steps, header["img_origin"] - direction @ steps, direction)
         fixed = grid_with(tuple(map(int, header["img_dim"])), header["img_spacing"], header["img_origin"], direction)
         points = ControlPoints(grid, 3, node_points(grid) + moves.reshape(3, -1).T)
-        kept = text[:head_end], moves, grid, points
-        return DeformationFile(transform_of([points.spline]), header=kept, fixed_grid=fixed)
-
-    def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
-        assert like and isinstance(content, sitk.Transform)
-        head, stored, grid, points = like.header
-        (changed, positions), moves = points.changes(content), stored.copy()
-        moves.reshape(3, -1).T[changed] = positions - node_points(grid)[changed]
-        path.write_text(head.lstrip() + exactly(moves).replace(" ", "\n") + "\n")
+        original = _Original(points, text[:head_end], moves)
+        return DeformationFile(transform_of([points.spline]), original=original, fixed_grid=fixed)
 
 
 def _header(head: str) -> dict[str, Array]:
