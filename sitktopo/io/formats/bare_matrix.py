@@ -60,10 +60,7 @@ class BareMatrix(Format):
             raise InputError("Its matrix has three rows. It was cut short, or is AFNI's, which is not supported.")
         matrix = matrix_of(linear_from(numbers.reshape(4, 4)))
         fixed, moving = _coordinates(options)
-        if options.convention is FLIRT:
-            matrix = inverted(matrix @ moving) @ fixed
-        else:
-            matrix = inverted(moving) @ matrix @ fixed
+        matrix = inverted(matrix @ moving) @ fixed if options.convention is FLIRT else inverted(moving) @ matrix @ fixed
         linear = linear_from(matrix, options.reference.dimension if options.reference else 3)
         return DeformationFile(transform_of([linear]), named=options.convention)
 
