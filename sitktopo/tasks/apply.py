@@ -17,6 +17,7 @@ from sitktopo.filters.common.parameters import one_of
 from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import convention_of, file_options, read_chain
+from sitktopo.io.formats.niftyreg import NIFTYREG
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import convention_named
 from sitktopo.io.shapes.files import read_shape, shape_suffixes
@@ -55,7 +56,7 @@ class ApplyTask(Task):
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
         transform, is_shape = self.transform, bool(shape_suffixes(self.input))
         tool = convention_of(transform, convention_named("The convention", self.convention))
-        needs_moving = tool and tool.depends_on_moving and not is_shape
+        needs_moving = tool and (tool.depends_on_moving or tool.application is NIFTYREG) and not is_shape
         moving = self.moving or (self.input if needs_moving else None)
         options = file_options(self.convention, self.reference, moving, transform, self.spacing)
         stored = read_chain([transform, *self.then], options)

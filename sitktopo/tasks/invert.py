@@ -32,7 +32,7 @@ class InvertTask(Task):
         stored = read_chain([self.field, *self.then], options)
         content, options = stored.content, stored.completed(options)
         if isinstance(content, sitk.Image):
-            options = replace(options, reference=SimpleItk().grid(content))
+            options = replace(options, reference=SimpleItk().grid(content).stated_like(options.reference))
         inverse, inversion = inverted(content, loaded(self.reference, stored.convention), self.interpolator, watch)
         if isinstance(inverse, sitk.DisplacementFieldTransform):
             inverse = inverse.GetDisplacementField()

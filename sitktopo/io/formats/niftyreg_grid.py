@@ -153,6 +153,9 @@ def _missing(grid: Grid, order: int, before: list[Linear], reference: Grid | Non
     indices = np.linalg.solve(grid.matrix, ((before[0].apply(corners) if before else corners) - grid.origin).T)
     beyond = np.stack([-indices.min(axis=1), indices.max(axis=1) - grid.size + 1]) + (order - 1) / 2
     added = np.ceil(beyond - 0.9 * margin_of(grid)).clip(0).T
+    if grid.dimension == 2:
+        # There NiftyReg moves nothing before the first control point.
+        added[:, 0] = added[:, 0].clip(max=order // 2)
     if added.any():
         count = math.prod(map(int, added.sum(axis=1) + grid.size))
         require_memory(300 * count, "Carrying the spline on to a reference so far beyond it")

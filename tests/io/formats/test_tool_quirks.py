@@ -33,7 +33,7 @@ def folder(tmp_path, monkeypatch):
 def edit(path, change=None, **entries):
     """Sets entries of a NIfTI's header. `change` alters its voxels in place."""
     old = nibabel.load(path, mmap=False)
-    values, header = np.array(old.dataobj), old.header
+    values, header = np.asarray(old.dataobj).copy(), old.header
     for key, value in entries.items():
         header[key] = value
     if change:
@@ -170,10 +170,11 @@ def test_apply_warps_images_in_microns_as_reg_resample_does():
         assert gap(found[..., None], expected[..., None]) < 0.5
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_niftyreg_carries_its_edge_on(dimension):
+@pytest.mark.parametrize(("dimension", "kind"), [(2, 2), (3, 2), (3, 6)])
+def test_niftyreg_carries_its_edge_on(dimension, kind):
     write_pair(dimension)
     call(F3D)
+    edit("cpp.nii", intent_p1=kind)
     regrid("fixed.nii.gz", (25, 24, 23)[:dimension], (2, 2, dimension - 1), (-11, -9.5, -7 * (dimension - 2)))
     assert gap(our_moves("cpp.nii"), reg_transform("cpp.nii")) < 0.01
     edit("cpp.nii", push(40))
@@ -250,6 +251,7 @@ def test_freesurfers_tags_without_a_length_are_read_and_kept(monkeypatch, rng):
     monkeypatch.setattr(np, "fromstring", np.frombuffer)
     topo.WriteTransform(TURN, "warp.mgz", None, "fixed.nii.gz", "moving.nii.gz")
     warp = surfa.load_warp("warp.mgz")
+    warp.data = warp.data.copy()
     warp.data[9, 9, 9] += 9
     warp.save("warp.mgz")
     tags = struct.pack(">3i", 11, 2, 12) + rng.integers(0, 60, warp.baseshape).astype(">i4").tobytes()
