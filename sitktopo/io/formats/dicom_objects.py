@@ -1,7 +1,7 @@
 """New DICOM registrations, and new identifiers for changed ones."""
 
 import datetime
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,14 @@ from sitktopo.core.chain import Linear
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
 from sitktopo.errors import warn
-from sitktopo.io.containers.dicom import is_dicom, read_dataset
-from sitktopo.io.containers.text_headers import files_of
-from sitktopo.io.formats.base import Deformation, FileOptions, Source
+from sitktopo.io.containers.dicom import complete_meta
+from sitktopo.io.containers.dicom_series import OF_THE_STUDY, Instance, Series, series_at
+from sitktopo.io.formats.base import Deformation, FileOptions
+from sitktopo.io.formats.dicom_items import DEFORMABLE, DOSE, SEQUENCES, SPATIAL, Item, instances_in
 from sitktopo.io.geometry import inverted, matrix_of
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import TransformInput
 from sitktopo.version import __version__
-
-SPATIAL, DEFORMABLE = "1.2.840.10008.5.1.4.1.1.66.1", "1.2.840.10008.5.1.4.1.1.66.3"
-# What a registration shares with its fixed image.
-OF_THE_STUDY = (
-    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
-    *("StudyDate", "StudyTime", "StudyID", "AccessionNumber", "ReferringPhysicianName"),
-)
 
 
 def _item(**values: Any) -> Any:
@@ -47,31 +41,68 @@ def _matrix_item(matrix: Array) -> Any:
     return _item(FrameOfReferenceTransformationMatrixType=kind, FrameOfReferenceTransformationMatrix=_decimals(matrix))
 
 
-def _series_of(path: Path | None, name: str) -> list[Any]:
-    """An image's DICOM headers, or else one that stands for it."""
+def series_given(options: FileOptions) -> list[Series | None]:
+    """The fixed and the moving one, as far as they are known."""
+    return [series_at(path) or known for path, known in zip(options.image_files, options.series, strict=True)]
+
+
+def _framed(series: Series | None, name: str) -> Series:
     from pydicom.uid import generate_uid
 
-    files = [each for each in (files_of(path) if path else ()) if is_dicom(Source(each).start)]
-    headers = [header for each in files if "Rows" in (header := read_dataset(each, pixels=False))]
-    if headers and "FrameOfReferenceUID" in headers[0]:
-        return headers
+    if series and series.frame:
+        return series
     warn(f"With no DICOM series as the {name} image, the registration names a new frame of reference for it.")
-    return [_item(FrameOfReferenceUID=generate_uid(), StudyInstanceUID=generate_uid())]
+    return Series(name, generate_uid())
 
 
-def _references(series: list[Any]) -> list[Any]:
-    known = [each for each in series if "SOPInstanceUID" in each]
+def _references(instances: Mapping[str, Instance]) -> list[Any]:
     return [
-        _item(ReferencedSOPClassUID=each.SOPClassUID, ReferencedSOPInstanceUID=each.SOPInstanceUID) for each in known
+        _item(ReferencedSOPClassUID=each.sop_class, ReferencedSOPInstanceUID=uid) for uid, each in instances.items()
     ]
 
 
-def new_registration(content: Deformation, options: FileOptions) -> Any:
-    import pydicom
+def _images_of(series: Series) -> dict[str, Any]:
+    """The sequence by which an item tells its series from others in the same frame."""
+    images = {uid: each for uid, each in series.instances.items() if each.sop_class != DOSE}
+    return {"ReferencedImageSequence": _references(images)} if images else {}
 
-    fixed, moving = map(_series_of, options.image_files, ("fixed", "moving"))
+
+def _refer_to(dataset: Any, instances: Mapping[str, Instance]) -> None:
+    """By study and series."""
+    studies: dict[str, dict[str, dict[str, Instance]]] = {}
+    for uid, each in instances.items():
+        if each.series:
+            studies.setdefault(each.study or dataset.StudyInstanceUID, {}).setdefault(each.series, {})[uid] = each
+    items = {
+        study: [_item(SeriesInstanceUID=uid, ReferencedInstanceSequence=_references(own)) for uid, own in every.items()]
+        for study, every in studies.items()
+    }
+    own = items.pop(dataset.get("StudyInstanceUID"), None)
+    others = [_item(StudyInstanceUID=study, ReferencedSeriesSequence=series) for study, series in items.items()]
+    for key, value in ("ReferencedSeriesSequence", own), ("StudiesContainingOtherReferencedInstancesSequence", others):
+        dataset.pop(key, None)
+        if value:
+            dataset.update({key: value})
+
+
+def drop_items(dataset: Any, items: list[Item]) -> None:
+    """With the references to their images."""
+    element, numbers = dataset[SEQUENCES[dataset.SOPClassUID]], {item.number for item in items}
+    element.value = [entry for number, entry in enumerate(element.value) if number not in numbers]
+    kept = {
+        each.ReferencedSOPInstanceUID for entry in element.value for each in entry.get("ReferencedImageSequence") or ()
+    }
+    gone = {uid for item in items for uid in item.series.instances} - kept
+    _refer_to(dataset, {uid: each for uid, each in instances_in(dataset).items() if uid not in gone})
+
+
+def new_registration(content: Deformation, options: FileOptions) -> Any:
+    from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+
+    fixed, moving = map(_framed, series_given(options), ("fixed", "moving"))
     dataset = _item(
-        **{key: fixed[0].get(key, "") for key in (*OF_THE_STUDY, "StudyInstanceUID", "FrameOfReferenceUID")},
+        **{key: fixed.study.get(key, "") for key in OF_THE_STUDY},
+        FrameOfReferenceUID=fixed.frame,
         **dict.fromkeys(("ContentDescription", "ContentCreatorName", "PositionReferenceIndicator", "SeriesNumber"), ""),
         SOPClassUID=DEFORMABLE if isinstance(content, sitk.Image) else SPATIAL,
         SpecificCharacterSet="ISO_IR 192",
@@ -83,36 +114,24 @@ def new_registration(content: Deformation, options: FileOptions) -> Any:
         DeviceSerialNumber="0",
         SoftwareVersions=__version__,
     )
-    studies: dict[str, list[Any]] = {}
-    for series in (fixed, moving):
-        if references := _references(series):
-            item = _item(SeriesInstanceUID=series[0].SeriesInstanceUID, ReferencedInstanceSequence=references)
-            studies.setdefault(series[0].StudyInstanceUID, []).append(item)
-    if own := studies.pop(dataset.StudyInstanceUID, None):
-        dataset.ReferencedSeriesSequence = own
-    for study, items in studies.items():
-        dataset.StudiesContainingOtherReferencedInstancesSequence = [
-            _item(StudyInstanceUID=study, ReferencedSeriesSequence=items)
-        ]
+    dataset.StudyInstanceUID = dataset.StudyInstanceUID or generate_uid()
+    _refer_to(dataset, {**fixed.instances, **moving.instances})
     if isinstance(content, sitk.Image):
         dataset.DeformableRegistrationSequence = [_grid_item(SimpleItk().grid(content), moving)]
     else:
         linear = TransformInput(content).composite.lead_in
         pairs = (fixed, Linear(np.eye(3), np.zeros(3))), (moving, linear)
         dataset.RegistrationSequence = [_linear_item(*pair) for pair in pairs]
-    dataset.preamble, dataset.file_meta = bytes(128), pydicom.dataset.FileMetaDataset()
-    dataset.file_meta.update({"FileMetaInformationGroupLength": 0, "FileMetaInformationVersion": b"\0\1"})
-    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
-    dataset.file_meta.ImplementationClassUID = pydicom.uid.PYDICOM_IMPLEMENTATION_UID
+    complete_meta(dataset, ExplicitVRLittleEndian)
     return dataset
 
 
-def _linear_item(series: list[Any], linear: Linear) -> Any:
+def _linear_item(series: Series, linear: Linear) -> Any:
     matrices = _item(MatrixSequence=[_matrix_item(inverted(matrix_of(linear)))], RegistrationTypeCodeSequence=[])
-    return _item(FrameOfReferenceUID=series[0].FrameOfReferenceUID, MatrixRegistrationSequence=[matrices])
+    return _item(FrameOfReferenceUID=series.frame, MatrixRegistrationSequence=[matrices], **_images_of(series))
 
 
-def _grid_item(grid: Grid, moving: list[Any]) -> Any:
+def _grid_item(grid: Grid, moving: Series) -> Any:
     nodes = _item(
         ImagePositionPatient=_decimals(grid.origin),
         ImageOrientationPatient=_decimals(np.reshape(grid.direction, (3, 3)).T[:2]),
@@ -120,7 +139,8 @@ def _grid_item(grid: Grid, moving: list[Any]) -> Any:
         GridResolution=list(grid.spacing),
     )
     return _item(
-        SourceFrameOfReferenceUID=moving[0].FrameOfReferenceUID,
+        SourceFrameOfReferenceUID=moving.frame,
+        **_images_of(moving),
         DeformableRegistrationGridSequence=[nodes],
         PreDeformationMatrixRegistrationSequence=[_matrix_item(np.eye(4))],
         PostDeformationMatrixRegistrationSequence=[_matrix_item(np.eye(4))],
