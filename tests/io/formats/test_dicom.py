@@ -141,7 +141,9 @@ def test_what_is_written_names_its_images_and_its_inverse_exchanges_them(kind, m
         written = pydicom.dcmread(name)
         last = (written.get("RegistrationSequence") or written.DeformableRegistrationSequence)[-1]
         assert written.FrameOfReferenceUID == f"2.25.{SERIES[fixed][1]}"
-        assert [each.ReferencedSOPInstanceUID for each in last.ReferencedImageSequence] == slice_uids(SERIES[moved][0], 6)
+        assert [each.ReferencedSOPInstanceUID for each in last.ReferencedImageSequence] == slice_uids(
+            SERIES[moved][0], 6
+        )
         assert shift_of(f"{name} {moving} --reference own") == 1
     assert shift_of("reg.dcm own --reference " + moving) == -1
 
