@@ -5,6 +5,8 @@ scaling, and stack frames as they come.
 """
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array
 from sitktopo.errors import InputError
-from sitktopo.io.containers.dicom import read_dataset, write_dataset
+from sitktopo.io.containers.dicom import START, has_preamble, read_dataset, write_dataset
 from sitktopo.io.geometry import grid_with
 from sitktopo.io.guards.sizes import check_image, check_voxels
 from sitktopo.io.reading import reading
@@ -34,7 +36,8 @@ def read_dicom_folder(folder: Path) -> sitk.Image:
     with reading(paths[0]):
         if len(paths) == 1:
             return read_dicom_file(paths[0])
-        check_image(paths[0], len(paths))
+        with _with_preamble(paths[0]) as whole:
+            check_image(whole, len(paths))
     planes, places = [], []
     for path in paths:
         with reading(path):
@@ -49,9 +52,30 @@ def read_dicom_file(path: Path) -> sitk.Image:
     if "Rows" not in dataset:
         raise InputError(f"It is DICOM's {dataset.SOPClassUID.name[:100]}, and holds no image.")
     if not _is_placed_by_frame(dataset):
-        check_image(path)
-        return sitk.ReadImage(str(path))
+        return _read_with_itk(path)
     return _stacked(path, _frames(path, dataset), _places(dataset))
+
+
+@contextmanager
+def _with_preamble(path: Path) -> Iterator[Path]:
+    """The file, or a copy that has one. Without it, ITK knows only some encodings and names."""
+    with path.open("rb") as stream:
+        is_whole = has_preamble(stream.read(START))
+    if is_whole:
+        yield path
+        return
+    dataset = read_dataset(path)
+    if "SOPClassUID" in dataset:
+        dataset.file_meta.MediaStorageSOPClassUID = dataset.SOPClassUID
+    with tempfile.TemporaryDirectory() as folder:
+        write_dataset(whole := Path(folder, "whole.dcm"), dataset)
+        yield whole
+
+
+def _read_with_itk(path: Path) -> sitk.Image:
+    with _with_preamble(path) as whole:
+        check_image(whole)
+        return sitk.ReadImage(str(whole))
 
 
 def _is_placed_by_frame(dataset: Any) -> bool:
@@ -76,8 +100,7 @@ def _frames(path: Path, dataset: Any) -> list[NDArray[Any]]:
     if not _is_placed_by_frame(dataset):
         if _frame_count(dataset) > 1:
             raise InputError("It is one of several files of many frames each. Give one of them.")
-        check_image(path)
-        return list(sitk.GetArrayFromImage(sitk.ReadImage(str(path))))
+        return list(sitk.GetArrayFromImage(_read_with_itk(path)))
     frames = []
     for frame, stored in enumerate(_stored_pixels(dataset)):
         slope, intercept = (

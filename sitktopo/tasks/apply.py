@@ -1,6 +1,6 @@
 """Warping an image, or moving points or a surface, with a file's transform."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -15,6 +15,8 @@ from sitktopo.errors import InputError, warn
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.common.parameters import one_of
 from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
+from sitktopo.filters.direction import either_way
+from sitktopo.io.containers.dicom_series import identifying
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import convention_of, file_options, read_chain
 from sitktopo.io.formats.niftyreg import NIFTYREG
@@ -59,7 +61,8 @@ class ApplyTask(Task):
         needs_moving = tool and (tool.depends_on_moving or tool.application is NIFTYREG) and not is_shape
         moving = self.moving or (self.input if needs_moving else None)
         options = file_options(self.convention, self.reference, moving, transform, self.spacing)
-        stored = read_chain([transform, *self.then], options)
+        options = replace(options, image_files=(self.reference, identifying(self.input, self.moving)))
+        stored = read_chain([transform, *self.then], either_way(options))
         if stored.is_bare and not (self.reference or self.spacing):
             raise InputError(f"{transform} has no place in physical space. Name the fixed image with --reference.")
         if stored.sampled_from and is_shape:

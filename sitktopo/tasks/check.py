@@ -8,6 +8,7 @@ import SimpleITK as sitk
 
 from sitktopo.errors import InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.direction import either_way
 from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
 from sitktopo.filters.writing import sampled_on
 from sitktopo.io.deformations import file_options, read_chain
@@ -63,7 +64,7 @@ class CheckTask(BoundedTask):
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
         options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
-        stored = read_chain([self.field, *self.then], options)
+        stored = read_chain([self.field, *self.then], either_way(options) if self.then else options)
         if stored.sampled_from:
             raise InputError(
                 f"{self.field} holds {stored.sampled_from}, which has no proof. Make a field of it, and use that: "

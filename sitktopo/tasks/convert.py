@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from sitktopo.errors import warn
 from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.direction import either_way
 from sitktopo.filters.writing import fitted, write_and_prove
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.formats.base import DeformationFile
@@ -33,7 +34,7 @@ class ConvertTask(Task):
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
         options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
-        stored = read_chain([self.field, *self.then], options)
+        stored = read_chain([self.field, *self.then], either_way(options))
         wanted = convention_named("--to", self.to) or usual(self.output)
         options = replace(stored.completed(options), convention=wanted)
         like = DeformationFile(stored.content, inverted=stored.inverted)

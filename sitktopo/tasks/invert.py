@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import SimpleITK as sitk
 
+from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.writing import fitted
 from sitktopo.io.deformations import file_options, read_chain
@@ -29,7 +30,7 @@ class InvertTask(Task):
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
         options = file_options(self.convention, self.fixed, self.reference, self.field, self.spacing)
-        stored = read_chain([self.field, *self.then], options)
+        stored = read_chain([self.field, *self.then], either_way(options))
         content, options = stored.content, stored.completed(options)
         if isinstance(content, sitk.Image):
             options = replace(options, reference=SimpleItk().grid(content).stated_like(options.reference))

@@ -9,6 +9,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.errors import InputError
+from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, registration_filter
@@ -122,7 +123,7 @@ class RegisterTask(BoundedTask):
         )
         if starts := self._starts:
             own = replace(options, convention=None) if all(map(holds_transforms, starts)) else options
-            registration.SetInitialTransform(read_chain(starts, own).forward_transform(starts[0]))
+            registration.SetInitialTransform(read_chain(starts, either_way(own)).forward_transform(starts[0]))
         with watch(registration, "registering"):
             found = registration.Execute(fixed, moving)
         result = RegistrationResult(found, registration, fixed, moving)

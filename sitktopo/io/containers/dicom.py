@@ -14,9 +14,13 @@ UNDEFINED_LENGTH = 0xFFFFFFFF
 START = 132
 
 
+def has_preamble(start: bytes) -> bool:
+    return start[128:START] == b"DICM"
+
+
 def is_dicom(start: bytes) -> bool:
     """From a file's first `START` bytes, or more."""
-    return start[128:132] == b"DICM" or any(_begins_with_elements(start, order) for order in "<>")
+    return has_preamble(start) or any(_begins_with_elements(start, order) for order in "<>")
 
 
 def is_dicom_file(path: Path) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
 
-from sitktopo.core.chain import Linear
 from sitktopo.core.claim import Application
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
