@@ -1,5 +1,6 @@
 """Where an image's nodes lie in physical space."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -71,6 +72,10 @@ class Grid:
     def points(self, indices: ArrayLike) -> NDArray[np.float64]:
         """The physical positions of continuous indices, given along the last axis."""
         return np.asarray(indices, float) @ self.matrix.T + self.origin
+
+    def corners(self) -> NDArray[np.float64]:
+        """The positions of the outermost nodes, one a row."""
+        return self.points(list(itertools.product(*((0, n - 1) for n in self.size))))
 
     def holds(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Whether each point lies within the voxels."""

@@ -20,6 +20,7 @@ from sitktopo.io.containers.dicom_series import identifying
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import convention_of, file_options, read_chain
 from sitktopo.io.formats.niftyreg import NIFTYREG
+from sitktopo.io.formats.niftyreg_edge import reaching
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import convention_named
 from sitktopo.io.shapes.files import read_shape, shape_suffixes
@@ -71,6 +72,10 @@ class ApplyTask(Task):
             )
         own = SimpleItk().grid(stored.content) if isinstance(stored.content, sitk.Image) else stored.fixed_grid
         mapping, grid = stored.forward_transform(transform), options.reference or own
+        if stored.application is NIFTYREG and not self.then and (is_shape or grid):
+            count = mapping.GetDimension()
+            asked = grid.corners() if grid and not is_shape else read_shape(self.input, count).points[:, :count]
+            mapping = reaching(mapping, asked)
         certification = TopologyCertificationFilter()
         with watch(certification, "checking"):
             report = certification.Execute(mapping)

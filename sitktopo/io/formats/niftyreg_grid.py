@@ -1,9 +1,7 @@
 """NiftyReg's control grids: splines of RAS positions, or of a stationary velocity."""
 
-import itertools
-import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +20,7 @@ from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
 from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, SplineOriginal, margin_of, node_points
 from sitktopo.io.formats.niftyreg import NAME, POSITIONS, in_fixed_unit, moving_unit
+from sitktopo.io.formats.niftyreg_edge import missing_nodes, widened
 from sitktopo.io.geometry import FLIP, RAS_TO_LPS, inverted, linear_from, matrix_of
 from sitktopo.registration import operators
 from sitktopo.toolkits.transforms import transform_of
@@ -99,10 +98,14 @@ class ControlGrid(ControlPointFormat):
             return DeformationFile(field.image, field)
         if len(affines) == 2:
             affines[1], to_moving = Linear(affines[1].matrix * to_moving, affines[1].offset * to_moving), 1.0
-        if (added := _missing(grid, order := ORDERS[int(kind)], affines[:1], options.reference)).any():
-            moves = _carried_on(grid, positions, added)
+        added, fixed = np.zeros((count, 2), int), options.reference
+        if kind == CUBIC and fixed and fixed.dimension == count:
+            corners = affines[0].apply(fixed.corners()) if affines else fixed.corners()
+            added = missing_nodes(grid, corners, 0.9 * margin_of(grid) - 1, is_spline=True)
+        if added.any():
+            moves = widened(Field(positions - node_points(grid), grid), added)
             grid, positions = moves.grid, node_points(moves.grid) + moves.nodes
-        points = ControlPoints(grid, order, positions * to_moving)
+        points = ControlPoints(grid, ORDERS[int(kind)], positions * to_moving)
         content = transform_of([*affines[:1], points.spline, *affines[1:]])
         return DeformationFile(content, original=_Original(points, nifti.header, stored, scales * to_moving, added))
 
@@ -145,29 +148,6 @@ def _affines(header: Any, dimension: int, unit: float) -> list[Linear]:
     return [linear_from(to_lps @ matrix @ inverted(to_lps), dimension) for matrix in matrices]
 
 
-def _missing(grid: Grid, order: int, before: list[Linear], reference: Grid | None) -> NDArray[np.int_]:
-    """For each axis, how many control points the spline lacks at either end to reach all of the reference."""
-    if reference is None or reference.dimension != grid.dimension:
-        return np.zeros((grid.dimension, 2), int)
-    corners = reference.points(list(itertools.product(*((0, n - 1) for n in reference.size))))
-    indices = np.linalg.solve(grid.matrix, ((before[0].apply(corners) if before else corners) - grid.origin).T)
-    beyond = np.stack([-indices.min(axis=1), indices.max(axis=1) - grid.size + 1]) + (order - 1) / 2
-    added = np.ceil(beyond - 0.9 * margin_of(grid)).clip(0).T
-    if grid.dimension == 2:
-        # There NiftyReg moves nothing before the first control point.
-        added[:, 0] = added[:, 0].clip(max=order // 2)
-    if added.any():
-        count = math.prod(map(int, added.sum(axis=1) + grid.size))
-        require_memory(300 * count, "Carrying the spline on to a reference so far beyond it")
-    return np.asarray(added, int)
-
-
-def _carried_on(grid: Grid, positions: Array, added: NDArray[np.int_]) -> Field:
-    """The displacements on a wider grid. Beyond its own, NiftyReg repeats those of the edge."""
-    moves = np.pad((positions - node_points(grid)).reshape(*grid.shape, -1), [*added[::-1], (0, 0)], "edge")
-    return Field(moves, replace(grid, size=moves.shape[-2::-1], origin=tuple(grid.points(-added[:, 0]).tolist())))
-
-
 def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float, options: FileOptions) -> ArrayField:
     """NiftyReg's scaling and squaring. It works on the fixed grid, so that field is the map, and no exact flow is."""
     count, fixed = grid.dimension, options.reference
@@ -179,7 +159,7 @@ def _flow(grid: Grid, positions: Array, affines: list[Linear], squarings: float,
         raise InputError(f"Its velocity holds NaN, or asks for {squarings:g} squarings.")
     require_memory(100 * int(np.prod(fixed.size)), f"Integrating a velocity on the size {fixed.size}")
     first, last = [*affines, *[Linear(np.eye(count), np.zeros(count))] * 2][:2]
-    velocity = Spline(_carried_on(grid, positions, np.full((count, 2), 3)), 3)
+    velocity = Spline(widened(Field(positions - node_points(grid), grid), np.full((count, 2), 3)), 3)
     starts = first.apply(node_points(fixed))
     to_steps = np.linalg.inv(fixed.matrix) * np.copysign(0.5 ** abs(squarings), squarings)
     steps, axes = np.zeros((3, len(starts)), np.float32), fixed.axis_order[:count]

@@ -170,11 +170,25 @@ def test_apply_warps_images_in_microns_as_reg_resample_does():
         assert gap(found[..., None], expected[..., None]) < 0.5
 
 
-@pytest.mark.parametrize(("dimension", "kind"), [(2, 2), (3, 2), (3, 6)])
-def test_niftyreg_carries_its_edge_on(dimension, kind):
+@pytest.mark.parametrize("file", ["cpp.nii", "positions.nii"])
+def test_apply_carries_niftyregs_edge_on(file):
+    call(F3D)
+    call("reg_transform -ref fixed.nii.gz -def cpp.nii positions.nii")
+    regrid("fixed.nii.gz", (17, 16, 15), 2, (-3, -3.5, -2))
+    expected = niftyreg_landings(file)
+    np.savetxt("points.csv", world_points("fixed.nii.gz")[::37] * RAS, delimiter=",", header="x,y,z", comments="")
+    ours(f"apply {file} points.csv -o moved.csv")
+    assert gap(np.loadtxt("moved.csv", delimiter=",", skiprows=1) * RAS, expected) < 0.01
+    world = nibabel.affines.from_matvec(40 * np.eye(3), [-160] * 3)
+    nibabel.save(nibabel.Nifti1Image(np.indices((9, 9, 9), "f4")[0] * 40 - 160, world), "x.nii")
+    ours(f"apply {file} x.nii --reference fixed.nii.gz -o warped.nii")
+    assert gap(nibabel.load("warped.nii").get_fdata().reshape(-1, 1)[::37], expected[:, :1]) < 0.01
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_niftyreg_carries_its_edge_on(dimension):
     write_pair(dimension)
     call(F3D)
-    edit("cpp.nii", intent_p1=kind)
     regrid("fixed.nii.gz", (25, 24, 23)[:dimension], (2, 2, dimension - 1), (-11, -9.5, -7 * (dimension - 2)))
     assert gap(our_moves("cpp.nii"), reg_transform("cpp.nii")) < 0.01
     edit("cpp.nii", push(40))
@@ -221,7 +235,8 @@ def test_no_file_of_our_elastix_chain_is_valid_when_cut(suffix):
     topo.WriteTransform(sitk.CompositeTransform([spline, field, TURN]), f"chain{suffix}", "transformix", FIXED)
     Path("euler.txt").write_text(ELASTIX)
     topo.WriteTransform(topo.ReadTransform("euler.txt"), f"chain.like{suffix}", like="euler.txt")
-    assert len(files := list(Path().glob(f"chain*{suffix}"))) == 4
+    files = list(Path().glob(f"chain*{suffix}"))
+    assert len(files) == 4
     for path in files:
         lines = path.read_text().splitlines(keepends=True)
         assert "InitialTransform" in lines[0]
@@ -263,7 +278,7 @@ def test_freesurfers_tags_without_a_length_are_read_and_kept(monkeypatch, rng):
 
 @pytest.mark.parametrize("meaning", range(4))
 def test_freesurfers_nodes_on_every_other_voxel(meaning):
-    """No library reads these, so the file follows FreeSurfer's source: node i lies on voxel 2i, and steps start at i."""
+    """By FreeSurfer's source, as no library reads these: node i lies on voxel 2i, and its step starts at i."""
     topo.WriteTransform(TURN, "warp.mgh", None, "fixed.nii.gz", "moving.nii.gz")
     whole, fixed, moving = Path("warp.mgh").read_bytes(), *map(nibabel.load, ("fixed.nii.gz", "moving.nii.gz"))
     move, indices = nibabel.affines.apply_affine, np.indices((13, 12, 11)).reshape(3, -1, order="F").T
