@@ -31,9 +31,9 @@ def run_on_cluster(
     with connected(cluster) as client:
         futures = client.map(attend, list(jobs.values()), threads=threads or 1, pure=False, key=_keys(jobs))
         numbers = list(jobs)
-        with closing(completed(client, futures, wait)) as positions:
-            for position in positions:
-                yield numbers[position], _result_of(futures[position])
+        with closing(completed(client, futures, wait)) as outcomes:
+            for position, outcome in outcomes:
+                yield numbers[position], _result_of(outcome)
 
 
 def attend(job: SubjectJob, threads: int) -> Result:

@@ -1,8 +1,10 @@
 """Reaching a dask.distributed cluster, and waiting on it no longer than it has workers."""
 
 import queue
+import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -33,22 +35,38 @@ def connected(client: Any) -> Iterator[Any]:
 
 def completed(
     client: Any, futures: Sequence[Any], wait: float | None, checkpoint: Callable[[], None] = lambda: None
-) -> Generator[int, None, None]:
-    """The futures' numbers, as each ends. It raises once the cluster has had no worker for `wait` seconds."""
-    ended: queue.SimpleQueue[int] = queue.SimpleQueue()
+) -> Generator[tuple[int, Future[Any]], None, None]:
+    """Each future's number as it ends, with its outcome, which is then in this process.
+
+    It raises once the cluster has had no worker for `wait` seconds.
+    """
+    ended: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+    fetched: queue.SimpleQueue[tuple[int, Future[Any]]] = queue.SimpleQueue()
     for number, future in enumerate(futures):
         future.add_done_callback(lambda _, number=number: ended.put(number))
+
+    def fetch() -> None:
+        # A result that went with its worker is computed anew, and Dask waits for that without any limit.
+        for number in iter(ended.get, None):
+            outcome: Future[Any] = Future()
+            try:
+                outcome.set_result(futures[number].result())
+            except BaseException as error:
+                outcome.set_exception(error)
+            fetched.put((number, outcome))
+
+    threading.Thread(target=fetch, name="sitktopo-fetch", daemon=True).start()
     left, idle_since, has_warned = len(futures), None, False
     try:
         while left:
             checkpoint()
             try:
-                number = ended.get(timeout=SECONDS_BETWEEN_LOOKS)
+                arrival = fetched.get(timeout=SECONDS_BETWEEN_LOOKS)
             except queue.Empty:
                 idle_since = None if _has_workers(client) else idle_since or time.monotonic()
             else:
                 left, idle_since = left - 1, None
-                yield number
+                yield arrival
             if idle_since is None:
                 continue
             limit = wait if wait is not None else QUEUED_WAIT if _expects_workers(client) else USUAL_WAIT
@@ -61,6 +79,7 @@ def completed(
                 has_warned = True
                 warn(f"The scheduler has no workers. The run waits {limit:g} seconds for them.")
     finally:
+        ended.put(None)
         with suppress(Exception):
             client.cancel(list(futures))
 
@@ -72,4 +91,7 @@ def _has_workers(client: Any) -> bool:
 
 
 def _expects_workers(client: Any) -> bool:
-    return bool(getattr(client.cluster, "plan", None))
+    """A local cluster has no queue to wait in, and still plans for a worker that has gone."""
+    from distributed import LocalCluster
+
+    return not isinstance(client.cluster, LocalCluster) and bool(getattr(client.cluster, "plan", None))

@@ -80,9 +80,9 @@ class Runner:
             )
             calls.append(call(excerpt, dask_key_name=f"sitktopo-{run}-{number}"))
         futures, results = self.client.compute(calls), {}
-        with closing(completed(self.client, futures, self.wait, self.checkpoint)) as numbers:
-            for number in numbers:
-                results[number] = _result_of(futures[number])
+        with closing(completed(self.client, futures, self.wait, self.checkpoint)) as outcomes:
+            for number, outcome in outcomes:
+                results[number] = _result_of(outcome)
                 progress(len(results) / len(jobs))
         return [results[number] for number in range(len(jobs))]
 
