@@ -32,7 +32,12 @@ def find_cores(budget: Budget, shelf: Shelf, block: Field, certificate: Certific
     for box, own in _split(np.array(np.unravel_index(cells, budget.shape), np.int32), budget) if len(cells) else ():
         cores.append(Core(box, own.shape[1]))
         shelf.save(cores[-1].name, cells=np.ravel_multi_index(tuple(own), budget.shape))
-    return zlib.crc32(block.vectors.data), cores
+    return checksum(block), cores
+
+
+def checksum(block: Field) -> int:
+    """It shows whether the input is still the same."""
+    return zlib.crc32(block.vectors.data)
 
 
 def _split(indices: NDArray[np.int32], budget: Budget) -> Iterator[tuple[Box, NDArray[np.int32]]]:

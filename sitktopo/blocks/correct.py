@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import zlib
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,9 +12,9 @@ import numpy as np
 
 from sitktopo.blocks.budget import Budget
 from sitktopo.blocks.check import survey
-from sitktopo.blocks.cores import HALO, find_cores
+from sitktopo.blocks.cores import HALO, checksum, find_cores
 from sitktopo.blocks.runner import Job, Progress, Read, Runner
-from sitktopo.blocks.state import workspace_for
+from sitktopo.blocks.state import UNFINISHED, digest, workspace_for
 from sitktopo.blocks.waves import Patches, repair_cores
 from sitktopo.blocks.window import Repair
 from sitktopo.core.box import Box
@@ -26,7 +25,7 @@ from sitktopo.correction.nearest import is_tangled
 from sitktopo.errors import CorrectionError, InputError
 from sitktopo.io.containers import zarr_nodes
 from sitktopo.io.staging import refuse_folder, refuse_input, writing
-from sitktopo.io.stores import Excerpt, FieldStore
+from sitktopo.io.stores import Excerpt, FieldStore, StoredForm
 from sitktopo.io.suffixes import ZARR, has_suffix
 from sitktopo.jacobian.certificate import MIRRORED
 from sitktopo.jacobian.rim import with_rim
@@ -49,6 +48,7 @@ def correct_store(
 
     _refuse_output(store, output)
     blocks, runs = budget.blocks(HALO), budget.chunk_runs(store.form.in_nodes(store.written_chunks))
+    documents = store.documents()
     store.warn_of_left_out()
     with workspace_for(output) as space:
         before = survey(
@@ -61,16 +61,16 @@ def correct_store(
         tangled = is_tangled(sum(core.failing for core in cores), before.report.judged_cells)
         repair = Repair(store.form, bounds, pins_border, tangled, space.failing, records)
         patches = repair_cores(store, repair, cores, budget, runner, stage(0.2, 0.6))
+        space.start_store(folder, documents)
         with writing(folder):
-            # Any chunks that an earlier run wrote stay.
-            store.create_like(folder)
             written = zarr_nodes.open_to_write(folder / store.member)
         change = _write(store, written, repair, patches, runs, budget, runner, stage(0.6, 0.8))
+        _require_unchanged(store, blocks, [own for own, _ in before.inspections], budget, runner)
         after = survey(replace(store, array=written), bounds, budget, runner, stage(0.8, 0.99)).report
         if not after.certified:
             raise CorrectionError(
                 f"As it was written, {output} fails the proof in {after.violating_cells + after.undecided_cells:,} "
-                "cells, so it is not kept. Did the input change during the run?"
+                "cells, so it is not kept."
             )
         space.finish(folder, output)
     after = with_rim(after, after.rim, patches.obstacle.value if patches.obstacle else None)
@@ -82,8 +82,22 @@ def _refuse_output(store: FieldStore, output: Path) -> None:
         raise InputError(f"The output of a correction in blocks is a folder whose name ends in .zarr, not {output}.")
     if store.form.dtype.kind != "f":
         raise InputError(f"The field's type, {store.form.dtype}, can't hold a repair. Convert it to float32 first.")
-    refuse_input(output, store.folders)
+    sources = store.folders
+    refuse_input(output, sources)
+    refuse_input(Path(f"{output}{UNFINISHED}"), sources)
     refuse_folder(output)
+
+
+def _require_unchanged(
+    store: FieldStore, blocks: list[Box], checksums: list[int], budget: Budget, runner: Runner
+) -> None:
+    jobs = [Job(partial(_checksum_of, store.form, box), store.excerpt(box), budget.need(box.nodes)) for box in blocks]
+    if runner.run(jobs) != checksums:
+        raise InputError("The input changed during the run, so the output would mix two fields. Run this again.")
+
+
+def _checksum_of(form: StoredForm, box: Box, read: Read, workers: Workers) -> int:
+    return checksum(form.field(read(), box))
 
 
 def _key(store: FieldStore, bounds: Bounds, pins_border: bool, *plan: Any) -> str:
@@ -116,22 +130,18 @@ def _write(
 
 
 def _write_run(repair: Repair, written: Any, box: Box, patches: list[str], read: Read, workers: Workers) -> Change:
-    """Copy some chunks with their patches, unless an earlier run has, and they are still whole."""
+    """Copy some chunks with their patches, unless an earlier run has written just these numbers."""
     form, name = repair.form, "written-" + "_".join(map(str, box.start))
-    if record := repair.records.find(name):
-        with suppress(InputError):
-            if _checksum(Excerpt(written, form.region(box)).read()) == record["checksum"]:
-                return Change(int(record["change"][0]), *record["change"][1:].tolist())
     nodes, own, stored = repair.patched(patches, box)
     values, places = read(), np.unravel_index(own, box.shape)
     vectors = form.view(values, box)
     change = Change.of(form.decoded(nodes, stored) - form.decoded(nodes, vectors[places]))
     vectors[places] = stored
+    if repair.records.find(name) is not None:
+        with suppress(InputError):
+            if digest(Excerpt(written, form.region(box)).read()) == digest(values):
+                return change
     with writing(repair.records.folder.parent):
         zarr_nodes.write_region(written, form.region(box), values)
-    repair.records.save(name, checksum=_checksum(values), change=change)
+    repair.records.save(name)
     return change
-
-
-def _checksum(values: Any) -> int:
-    return zlib.crc32(np.ascontiguousarray(values).view(np.uint8).data)

@@ -1,11 +1,13 @@
 """The folder in which a correction's output grows, with the state from which a killed run resumes."""
 
+import hashlib
 import json
-import shutil
+import os
+import re
 import socket
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,8 @@ from numpy.typing import NDArray
 
 from sitktopo.blocks.budget import BudgetError
 from sitktopo.errors import CorrectionError, InputError, TopologyError
+from sitktopo.io.containers import zarr_nodes
+from sitktopo.io.containers.zarr_files import METADATA, SCRAP, entries_in, is_named_as_zarr_s
 from sitktopo.io.signals import held_signals, tidy_termination
 from sitktopo.io.staging import DRAFTS, locked, publish, write_whole, writing
 
@@ -23,6 +27,22 @@ FORMAT_VERSION = 1
 STATE, LOCK = "state.json", "lock"
 # What the folder adds to the output's name.
 UNFINISHED = ".partial"
+# The paths in it that a run makes. A file waits in a folder of drafts, or from an earlier release beside its place.
+_DRAFT, _RUN = rf"{re.escape(DRAFTS)}[0-9a-f]{{12}}", "run-[0-9a-f]{16}"
+_SHELF, _STORE = rf"(failing|{_RUN}/records)", rf"{_RUN}/(output|\.earlier-1)"
+_RECORD = r"((patch|written)-)?\d+_\d+_\d+(-\d+)?\.npz"
+OWN_FOLDERS = re.compile(rf"{_RUN}|{_SHELF}|({_SHELF}/)?{_DRAFT}|{_STORE}(/.*)?")
+OWN_FILES = re.compile(
+    rf"{LOCK}|({_DRAFT}/|\.)?{re.escape(STATE)}(-[0-9a-f]{{12}})?|{_SHELF}/({_DRAFT}/|\.)?{_RECORD}(-[0-9a-f]{{12}})?"
+)
+
+
+def digest(*arrays: NDArray[Any]) -> str:
+    """Of their very bytes."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return total.hexdigest()
 
 
 @dataclass(frozen=True)
@@ -67,23 +87,38 @@ class Workspace:
         with writing(self.folder):
             for other in self.folder.glob("run-*"):
                 if other.name != f"run-{key}":
-                    shutil.rmtree(other, ignore_errors=True)
+                    self._remove(other)
             (records := self.folder / f"run-{key}" / "records").mkdir(parents=True, exist_ok=True)
         return Shelf(records), records.with_name("output")
 
+    def start_store(self, store: Path, documents: dict[str, bytes]) -> None:
+        """The chunks that an earlier run wrote stay only if it wrote these very metadata."""
+        with writing(store):
+            found = [each for each in entries_in(store) if each.name in METADATA] if store.is_dir() else []
+            if {each.relative_to(store).as_posix(): each.read_bytes() for each in found} != documents:
+                self._remove(store)
+                zarr_nodes.create(store, documents)
+
     def finish(self, store: Path, output: Path) -> None:
-        # A worker that was killed while it wrote a chunk leaves this of it.
         for scrap in store.rglob("*.partial"):
-            scrap.unlink()
+            if re.fullmatch(SCRAP, scrap.name):
+                scrap.unlink()
         with held_signals():
             publish([(store, output)])
             self.discard()
 
     def discard(self) -> None:
         """The mark goes last, so that what a kill leaves is still known for ours."""
-        for part in self.folder.glob("*/"):
-            shutil.rmtree(part, ignore_errors=True)
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self._remove(self.folder)
+
+    def _remove(self, part: Path) -> None:
+        """Whatever the user has put there meanwhile stays."""
+        with suppress(OSError):
+            own = [each for each in entries_in(part) if _is_own(each, self.folder)]
+            for entry in sorted(own, key=lambda each: (each.name == STATE, -len(each.parts))):
+                with suppress(OSError):
+                    entry.rmdir() if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+            part.rmdir()
 
 
 @contextmanager
@@ -115,11 +150,25 @@ def workspace_for(output: Path) -> Iterator[Workspace]:
 
 
 def _require_ours(folder: Path) -> None:
-    if all(part.name == LOCK or part.name.startswith((DRAFTS, f".{STATE}")) for part in folder.iterdir()):
-        return
-    try:
-        is_later = json.loads((folder / STATE).read_bytes())["format_version"] > FORMAT_VERSION
-    except (OSError, ValueError, LookupError, TypeError):
-        raise InputError(f"{folder} is in the way, and holds no state to resume from. Move or remove it.") from None
-    if is_later:
-        raise InputError(f"{folder} is from a later sitktopo. Upgrade, or remove it to start afresh.")
+    if not all(part.name == LOCK or part.name.startswith((DRAFTS, f".{STATE}")) for part in folder.iterdir()):
+        try:
+            is_later = json.loads((folder / STATE).read_bytes())["format_version"] > FORMAT_VERSION
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(f"{folder} is in the way, and holds no state to resume from. Move or remove it.") from None
+        if is_later:
+            raise InputError(f"{folder} is from a later sitktopo. Upgrade, or remove it to start afresh.")
+    # Another run may be removing its drafts, and then the lock tells.
+    with suppress(FileNotFoundError):
+        for entry in entries_in(folder):
+            if not _is_own(entry, folder) and os.path.lexists(entry):
+                raise InputError(f"{entry} is no part of the unfinished run in that folder. Move it elsewhere first.")
+
+
+def _is_own(entry: Path, folder: Path) -> bool:
+    name = entry.relative_to(folder).as_posix()
+    if entry.is_symlink():
+        # An earlier output may have been a link.
+        return bool(re.fullmatch(rf"{_RUN}/\.earlier-1", name))
+    if entry.is_dir():
+        return bool(OWN_FOLDERS.fullmatch(name))
+    return bool(OWN_FILES.fullmatch(name) or (re.match(f"{_STORE}/", name) and is_named_as_zarr_s(entry)))

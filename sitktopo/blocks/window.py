@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sitktopo.blocks.cores import Core
 from sitktopo.blocks.runner import Read
-from sitktopo.blocks.state import Shelf
+from sitktopo.blocks.state import Shelf, digest
 from sitktopo.core.box import Box
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.workers import Workers
@@ -83,9 +83,11 @@ class WindowJob:
         return f"patch-{self.core.name}-{self.halo}"
 
     def __call__(self, read: Read, workers: Workers) -> Attempt:
-        record = self.repair.records.find(self.name)
-        if record is None:
-            record = self._attempt(self.repair.form.field(read(), self.box), workers)
+        record, original = self.repair.records.find(self.name), self.repair.form.field(read(), self.box)
+        source = digest(original.vectors, *self.repair.patched(self.patches, self.box))
+        # The input may have been another when the record was made. The first release's records don't say.
+        if record is None or str(record.get("source", source)) != source:
+            record = self._attempt(original, workers) | {"source": source}
             self.repair.records.save(self.name, **record)
         obstacle = str(record.get("obstacle", ""))
         return Attempt("nodes" not in record, RimObstacle(obstacle) if obstacle else None)
@@ -162,21 +164,17 @@ class WindowJob:
             patch["stored"] = form.encoded(nodes, field.nodes[moved])
             field.nodes[moved] = form.decoded(nodes, patch["stored"])
 
-        def judge(bounds: Bounds) -> Certificate:
-            return problem.without_excused(problem.examine(field, bounds))
-
         def round_and_judge() -> Certificate:
             round_nodes()
-            return judge(self.repair.bounds)
+            return problem.without_excused(problem.examine(field, self.repair.bounds))
 
-        def correct_to(inner: Bounds) -> None:
-            if len((before := judge(inner)).failing_with_rim):
-                problem.solve(field, field.copy(), inner, before, unfolds_rim)
+        def mend(rounded: Certificate, margin: float, heeds_rim: bool) -> None:
+            problem.solve(field, field.copy(), self.repair.bounds, rounded, heeds_rim, margin)
 
         if form.encoding.is_exact and form.dtype.itemsize == field.vectors.itemsize:
             round_nodes()
         else:
-            survive_rounding(field, self.repair.bounds, round_and_judge, correct_to, unfolds_rim)
+            survive_rounding(round_and_judge, mend, unfolds_rim)
         return patch
 
 

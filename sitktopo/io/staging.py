@@ -12,7 +12,7 @@ from typing import Self
 from filelock import FileLock
 
 from sitktopo.errors import InputError, cause_of
-from sitktopo.io.containers.zarr_nodes import holds_one_real_array
+from sitktopo.io.containers.zarr_files import beyond_one_field, links_in
 from sitktopo.io.reading import explained
 from sitktopo.io.signals import held_signals, tidy_termination
 from sitktopo.io.suffixes import DETACHED, ZARR, has_suffix, is_store
@@ -97,20 +97,28 @@ def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
         if path.exists() and path.samefile(source):
             raise InputError(f"The output {path} is also an input, and inputs are never changed. Choose another name.")
         own, other = path.resolve(), source.resolve()
-        if (is_store(source) and own.is_relative_to(other)) or (is_store(path) and other.is_relative_to(own)):
+        holds_source = other.is_relative_to(own) and (is_store(path) or is_store(source))
+        if holds_source or (is_store(source) and own.is_relative_to(other)):
             raise InputError(f"The output {path} and the input {source} lie one within the other. Choose another name.")
+        if path.exists() and is_store(source):
+            with explained(source):
+                is_linked = any(own.is_relative_to(each) or each.is_relative_to(own) for each in links_in(source))
+            if is_linked:
+                raise InputError(f"The input {source} has a link into the output {path}. Choose another name.")
 
 
 def refuse_folder(path: Path) -> None:
-    """A store may replace another that holds one array of real numbers, as an earlier output does."""
+    """A store may replace another that holds one array of real numbers and nothing else, as an earlier output does."""
     if not path.is_dir():
         return
     if not has_suffix(path, ZARR):
         raise InputError(f"The output {path} is a folder. Give a file name.")
+    found = ""
     with suppress(InputError), explained(path):
-        if not any(path.iterdir()) or (is_store(path) and holds_one_real_array(path)):
+        if not any(path.iterdir()) or (other := beyond_one_field(path)) is None:
             return
-    raise InputError(f"The output {path} exists and holds more than a field. Remove it, or choose another name.")
+        found = f", such as {other.relative_to(path)}" * (other != path)
+    raise InputError(f"The output {path} exists and holds more than a field{found}. Move it, or choose another name.")
 
 
 def final_place(path: Path) -> Path:

@@ -14,7 +14,9 @@ from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import Layout, placed, working_type
 from sitktopo.io.containers import zarr_nodes
+from sitktopo.io.containers.dask_arrays import stores_behind
 from sitktopo.io.containers.ome import OME, OmeLevel, fields_named_in
+from sitktopo.io.containers.zarr_files import require_filled
 from sitktopo.io.containers.zarr_nodes import Region, arrays_in, is_dask_array, is_node
 from sitktopo.io.conventions import Convention, Encoding
 from sitktopo.io.formats.base import FileOptions
@@ -109,6 +111,9 @@ class FieldStore:
         if folder := zarr_nodes.local_folder(array):
             with explained(folder):
                 array = zarr_nodes.open_node(folder)
+        for folder in stores_behind(array)[0] if is_dask_array(array) else ():
+            with explained(folder):
+                require_filled(folder)
         if convention is OME:
             if level is None:
                 raise InputError("It has no OME-Zarr metadata. Name the convention of the tool that wrote it.")
@@ -135,7 +140,9 @@ class FieldStore:
 
     @property
     def chunk_bytes(self) -> int:
-        return math.prod(self.chunks) * self.form.dtype.itemsize
+        """With the index of its shard."""
+        index = zarr_nodes.index_bytes(self.array) if is_node(self.array) else 0
+        return math.prod(self.chunks) * self.form.dtype.itemsize + index
 
     @property
     def written_chunks(self) -> tuple[int, ...]:
@@ -144,8 +151,10 @@ class FieldStore:
 
     @property
     def folders(self) -> list[Path]:
-        """The array's, and those up to its OME-Zarr group, if it is on this disk."""
-        own = zarr_nodes.local_folder(self.array)
+        """Those on this disk that it is read from: the array's, and those up to its OME-Zarr group."""
+        if is_dask_array(self.array):
+            return [folder for kind in stores_behind(self.array) for folder in kind]
+        own = zarr_nodes.folder_behind(self.array)
         return [own, *own.parents[: len(PurePosixPath(self.member).parts)]] if own else []
 
     @property
@@ -158,16 +167,19 @@ class FieldStore:
         region = self.form.region(box)
         return self.array[region] if is_dask_array(self.array) else Excerpt(self.array, region)
 
-    def create_like(self, folder: Path) -> None:
-        """An empty store of the same type, chunks and attributes."""
+    def documents(self) -> dict[str, bytes]:
+        """The files of an empty store of the same type, chunks and attributes."""
+        if not is_node(self.array):
+            return zarr_nodes.documents_like(zarr_nodes.new_array(self.array.shape, self.form.dtype, self.chunks))
+        zarr_nodes.refuse_vast_chunks(self.array, to_write=True)
+        documents = zarr_nodes.documents_like(self.array, self.member)
         if self.level and self.member:
-            zarr_nodes.create_group(folder, self.level.alone(), self.member, self.array.metadata.zarr_format)
-        model = (
-            self.array if is_node(self.array) else zarr_nodes.new_array(self.array.shape, self.form.dtype, self.chunks)
-        )
-        zarr_nodes.create_like(folder / self.member, model)
+            documents |= zarr_nodes.group_documents(self.level.alone(), self.member, self.array.metadata.zarr_format)
+        return documents
 
     def warn_of_left_out(self) -> None:
+        if is_node(self.array) and (codecs := zarr_nodes.rounding_codecs(self.array)):
+            warn(f"Rounding could undo the proof, so the output is stored without the codec {' and '.join(codecs)}.")
         if self.left_out:
             warn(f"Only '{self.member}' is proved, so the output leaves out {', '.join(self.left_out[:8])}.")
 

@@ -38,7 +38,7 @@ class TakesArrays:
 
     def _as_array(self, item: Any) -> ArrayField | None:
         if is_lazy(item):
-            return whole_field(self._as_store(item))
+            return whole_field(self._as_store(item), self._computed)
         if is_array(item):
             options = self._array_options(None)
             assert options.convention
@@ -48,6 +48,10 @@ class TakesArrays:
         if self.GetConvention() not in (None, "itk"):
             raise InputError("An image or a transform is always in ITK's convention. Name one only for an array.")
         return item if isinstance(item, ArrayField) else None
+
+    def _computed(self, array: Any) -> Any:
+        """A Dask array's values."""
+        return array.compute()
 
     def _as_store(self, item: Any) -> FieldStore:
         if isinstance(item, FieldStore):

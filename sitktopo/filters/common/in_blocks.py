@@ -1,12 +1,12 @@
 """Filters that take a Zarr or Dask array a block at a time."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 from sitktopo.blocks.budget import Budget, memory_size
 from sitktopo.blocks.choice import setting_against_blocks
-from sitktopo.blocks.cluster import connected
+from sitktopo.blocks.cluster import completed, connected
 from sitktopo.blocks.runner import Runner
 from sitktopo.errors import InputError
 from sitktopo.filters.common.array_input import TakesArrays
@@ -63,20 +63,30 @@ class InBlocks(Bounded, Interpolated, TakesArrays):
         setting = setting_against_blocks(shared | own)
         if setting and (insists or self.GetMemory() or self.GetClient() is not None):
             raise InputError(
-                f"{WORDED.get(setting, setting)} rules out work in blocks, so it takes no memory limit, client or "
-                "output store."
+                f"{WORDED[setting]} rules out work in blocks, so it takes no memory limit, client or output store."
             )
         return None if setting else self._as_store(item)
+
+    def _computed(self, array: Any) -> Any:
+        if (client := _own_client(array)) is None:
+            return super()._computed(array)
+        with closing(completed(client, [client.compute(array)], self.GetWait())) as outcomes:
+            return next(outcomes)[1].result()
 
     @contextmanager
     def _in_blocks(
         self, store: FieldStore, threads: int, checkpoint: Callable[[], None]
     ) -> Iterator[tuple[Budget, Runner]]:
         budget, cluster = Budget.of(store, self.GetMemory()), self.GetClient()
-        if cluster is None and is_dask_array(store.array):
-            from dask.base import get_scheduler
-
-            # The array's chunks may live on that client's workers.
-            cluster = getattr(get_scheduler(), "__self__", None)
+        cluster = _own_client(store.array) if cluster is None else cluster
         with nullcontext() if cluster is None else connected(cluster) as client:
             yield budget, Runner(budget.memory, threads, client, self.GetWait(), checkpoint)
+
+
+def _own_client(array: Any) -> Any:
+    """Dask's current client, for a Dask array, whose chunks may live on its workers."""
+    if not is_dask_array(array):
+        return None
+    from dask.base import get_scheduler
+
+    return getattr(get_scheduler(), "__self__", None)

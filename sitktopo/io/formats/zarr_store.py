@@ -1,6 +1,8 @@
 """Zarr stores that are read or written whole: an OME-Zarr displacement field, or any tool's bare array."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -14,7 +16,7 @@ from sitktopo.io.containers.ome import OME
 from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.array_based import stored_array, usual_layout
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Source
-from sitktopo.io.stores import FieldStore, declares_field
+from sitktopo.io.stores import Excerpt, FieldStore, declares_field
 from sitktopo.io.suffixes import ZARR, has_suffix, is_store
 from sitktopo.toolkits.simple_itk import SimpleItk
 
@@ -72,30 +74,33 @@ class ZarrStore(Format):
         like = like if like and like.array and like.convention is convention else None
         if like and like.array and isinstance(store := like.header, FieldStore) and store.form.dtype.kind == "f":
             store.warn_of_left_out()
-            store.create_like(path)
+            zarr_nodes.create(path, store.documents())
             array, member = like.array.holding(content), store.member
         else:
             layout, names = options.layout or usual_layout(convention, grid, is_nifti=False), None
             if convention is OME:
                 like, layout = None, Layout((grid.dimension, *grid.shape), grid.size, True, True)
                 names, member = ["c", *"zyx"[-grid.dimension :]], ome.LEVEL
-                zarr_nodes.create_group(path, ome.attributes_for(grid), member, zarr_format=3)
+                zarr_nodes.create(path, zarr_nodes.group_documents(ome.attributes_for(grid), member, zarr_format=3))
             layout = like.array.layout if like and like.array else layout
             array = stored_array(content, convention.encoding(grid, options.moving), layout, like, x_fastest=False)
             chunks = np.array(array.shape)
             chunks[layout.spatial] = chunks[layout.spatial].clip(max=CHUNK_SIDES[grid.dimension])
-            zarr_nodes.create_like(
-                path / member, zarr_nodes.new_array(array.shape, array.dtype, tuple(chunks.tolist()), names)
-            )
+            model = zarr_nodes.new_array(array.shape, array.dtype, tuple(chunks.tolist()), names)
+            zarr_nodes.create(path, zarr_nodes.documents_like(model, member))
         zarr_nodes.write_region(zarr_nodes.open_to_write(path / member), zarr_nodes.whole_region(array.shape), array)
 
 
-def whole_field(store: FieldStore) -> ArrayField:
-    """All of it, in memory."""
+def whole_field(store: FieldStore, computed: Callable[[Any], Any] = np.asarray) -> ArrayField:
+    """All of it, in memory. `computed` gives a Dask array's values."""
     form = store.form
     require_memory(3 * form.vector_bytes * np.prod(form.shape, dtype=float), "Reading the whole field")
-    is_zarr = zarr_nodes.is_node(store.array)
-    values = zarr_nodes.read_region(store.array, zarr_nodes.whole_region(form.layout.shape)) if is_zarr else store.array
+    values = store.array
+    if zarr_nodes.is_node(values):
+        zarr_nodes.refuse_vast_chunks(values)
+        values = Excerpt(values, zarr_nodes.whole_region(form.layout.shape)).read()
+    else:
+        values = computed(values)
     field = ArrayField.of(np.asarray(values), store.convention, form.layout, form.grid, None, form.encoding)
     if form.dtype == np.float16:
         field.coarsened = lambda array: array.astype(np.float16).astype(array.dtype)
