@@ -5,7 +5,15 @@ from typing import Any
 import click
 
 from sitktopo.cli.command import Command
-from sitktopo.cli.common import FILE, convention_option, fill_option, spacing_option, then_option, threads_option
+from sitktopo.cli.common import (
+    FILE,
+    convention_option,
+    fill_option,
+    interpolator_option,
+    spacing_option,
+    then_option,
+    threads_option,
+)
 from sitktopo.cli.console import Console
 from sitktopo.tasks.apply import ApplyTask
 from sitktopo.toolkits.warping import INTERPOLATORS
@@ -25,6 +33,7 @@ from sitktopo.toolkits.warping import INTERPOLATORS
 @convention_option
 @spacing_option
 @click.option("--moving", type=FILE, help="The moving image, which FSL's files need.  [default: INPUT]")
+@interpolator_option
 @threads_option
 def apply(console: Console, **options: Any) -> None:
     """Warp an image, a series, a label map, points or a surface with TRANSFORM, which may be any tool's.

@@ -52,8 +52,7 @@ then_option = click.option(
 interpolator_option = click.option(
     "--interpolator",
     type=click.Choice(INTERPOLATORS),
-    default="linear",
-    help="Use cubic for a field that 3D Slicer will apply.",
+    help="Of a field. Use cubic if 3D Slicer will apply it.  [default: that of the file's own tool]",
 )
 fill_option = click.option(
     "--fill",

@@ -9,6 +9,7 @@ from sitktopo.cli.common import (
     FILE,
     convention_option,
     image_options,
+    interpolator_option,
     spacing_option,
     then_option,
     threads_option,
@@ -26,6 +27,7 @@ from sitktopo.tasks.convert import ConvertTask
 @convention_option
 @image_options
 @spacing_option
+@interpolator_option
 @threads_option
 def convert(console: Console, **options: Any) -> None:
     """Write FIELD in another tool's convention or format. A transform is sampled on --reference if need be.

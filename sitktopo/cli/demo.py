@@ -9,12 +9,13 @@ import SimpleITK as sitk
 from sitktopo.cli.command import Command
 from sitktopo.cli.common import FILE, threads_option
 from sitktopo.cli.console import Console
+from sitktopo.core.claim import Claim
 from sitktopo.errors import InputError
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.filters.writing import write_certified
 from sitktopo.io.formats.base import FileOptions
 from sitktopo.io.registry import FIELD_SUFFIXES
 from sitktopo.io.writing import Outputs
-from sitktopo.tasks.base import write_certified
 
 
 def flower(petals: int, turn: float, size: int = 96) -> sitk.Image:
@@ -53,7 +54,7 @@ def demo(console: Console, output: Path) -> None:
         for path in (before, after, picture):
             outputs.reserve(path, (*FIELD_SUFFIXES, ".png"))
         outputs.write_image(before, folded)
-        write_certified(outputs, after, repaired, correction, FileOptions())
+        write_certified(outputs, after, repaired, Claim.of(correction), FileOptions())
         outputs.write(picture, fold_figure({"before": (folded, report.before), "after": (repaired, report)}).savefig)
     console.print_report(report)
     click.echo(f"Saved {picture}, {before} and {after}", err=True)

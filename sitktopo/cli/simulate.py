@@ -8,15 +8,17 @@ import click
 from sitktopo.cli.command import Command
 from sitktopo.cli.common import FILE, fill_option, threads_option
 from sitktopo.cli.console import Console
+from sitktopo.core.claim import Claim
 from sitktopo.errors import InputError
 from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilter
+from sitktopo.filters.writing import write_certified
 from sitktopo.io.deformations import file_options
 from sitktopo.io.registry import FIELD_SUFFIXES
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.apply import refuse_idle_fill, resampled
-from sitktopo.tasks.base import loaded, write_certified
+from sitktopo.tasks.base import loaded
 
 
 def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[int, float]:
@@ -65,9 +67,9 @@ def simulate(console: Console, labels: Path | None, output: Path, **given: Any) 
         with console.watch(simulation, "simulating"):
             field = simulation.Execute(loaded(labels, labels=True))
         options = file_options(given["convention"], field, field)
-        write_certified(outputs, output, field, simulation, options)
+        write_certified(outputs, output, field, Claim.of(simulation), options)
         if given["inverse"]:
-            write_certified(outputs, given["inverse"], simulation.GetInverseField(), simulation, options)
+            write_certified(outputs, given["inverse"], simulation.GetInverseField(), Claim.of(simulation), options)
         if given["warped"]:
             outputs.write_image(given["warped"], resampled(image, simulation.GetInverseField(), given["fill"]))
         if given["warped_labels"]:

@@ -39,6 +39,8 @@ class Application:
     # How it interpolates a field, and how it does on a grid that is not the field's, if that differs.
     interpolator: str = "linear"
     on_other_grid: str | None = None
+    # Whether its cubic repeats the last position where a node is missing. Slicer's uses a parabola there.
+    repeats_edge: bool = False
     # Another interpolator, of another tool that ordinarily reads the same file.
     shared_with: str | None = None
     # What happens beyond the domain: nothing moves, the edge's displacement goes on, or there is no result.

@@ -14,16 +14,17 @@ from sitktopo.toolkits.transforms import TransformInput
 MOST_STEPS = 256
 
 
-def warn_of_points_beyond(transform: sitk.Transform, points: Array) -> None:
+def warn_of_points_beyond(transform: sitk.Transform, points: Array, keeps_edge: bool = False) -> None:
     outside = ~within_domains(TransformInput(transform).parts, points, Workers())
     if outside.any():
         warn(
             f"{outside.sum()} of {len(points)} points lie outside the field or spline, first point "
-            f"{outside.argmax() + 1}. As in ITK, that doesn't move them."
+            f"{outside.argmax() + 1}. "
+            + ("As in its tool, they move as its edge does." if keeps_edge else "As in ITK, that doesn't move them.")
         )
 
 
-def warn_of_reference_beyond(transform: sitk.Transform, reference: Grid) -> None:
+def warn_of_reference_beyond(transform: sitk.Transform, reference: Grid, keeps_edge: bool = False) -> None:
     """Domains are convex, so a map that doesn't fold leaves one first with the reference's outer voxels."""
     lines = [np.linspace(0, n - 1, min(n, MOST_STEPS)) for n in reference.size]
     faces = [
@@ -31,7 +32,12 @@ def warn_of_reference_beyond(transform: sitk.Transform, reference: Grid) -> None
         for axis, line in enumerate(lines)
     ]
     if not within_domains(TransformInput(transform).parts, reference.points(np.concatenate(faces)), Workers()).all():
+        effect = (
+            "As in its tool, the edge's displacement goes on there."
+            if keeps_edge
+            else "As in ITK, that moves nothing there, so the result may be torn or show the anatomy twice."
+        )
         warn(
-            "The reference reaches beyond the domain of a field or spline, and so beyond the proof. As in ITK, that "
-            "moves nothing there, so the result may be torn or show the anatomy twice. Crop the reference."
+            f"The reference reaches beyond the domain of a field or spline, and so beyond the proof. {effect} "
+            "Crop the reference."
         )

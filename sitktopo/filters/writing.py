@@ -11,31 +11,19 @@ import SimpleITK as sitk
 from sitktopo.core.claim import Claim
 from sitktopo.core.grid import Grid
 from sitktopo.errors import CorrectionError, InputError, muted, warn
+from sitktopo.filters.as_applied import proved_as_applied
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.coverage import warn_of_reference_beyond
+from sitktopo.filters.inversion import InvertField
 from sitktopo.io.deformations import file_options, files_of_deformation, read_deformation
 from sitktopo.io.formats.base import DIRECTION_KEY, REVERSED, Deformation, DeformationFile, FileOptions, finite_nodes
 from sitktopo.io.registry import ALL_SUFFIXES, own_convention, suffixes_for
-from sitktopo.io.writing import Outputs, format_to_write
+from sitktopo.io.writing import Outputs, format_to_write, interpolator_to_write
 from sitktopo.report import TopologyReport
 from sitktopo.toolkits.objects import FieldInput
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import TransformInput, is_field, transform_of
 from sitktopo.toolkits.types import FilePath, Image
-
-
-def write_and_prove(
-    outputs: Outputs,
-    path: Path,
-    content: sitk.Image | sitk.Transform,
-    proof: TopologyCertificationFilter,
-    options: FileOptions,
-    like: DeformationFile | None = None,
-) -> TopologyReport:
-    """The certificate of the staged file, as it will be read."""
-    written = outputs.write_deformation(path, content, options, like)
-    with muted():
-        return proof.SetMask(finite_nodes(content)).Execute(written.content)
 
 
 def write_certified(
@@ -53,15 +41,15 @@ def write_certified(
 
     It raises unless the claim holds. With `keep_folded` the report alone tells.
     """
-    written = outputs.write_deformation(path, content, options, like)
+    written = outputs.write_deformation(path, content, replace(options, invert=options.invert or _inverse_on), like)
     claim = replace(claim, interpolator=written.interpolator(claim.interpolator, options.reference))
     proof = claim.put_to(TopologyCertificationFilter()).SetMask(finite_nodes(content))
     with watch(proof, "checking"), muted():
-        report: TopologyReport = proof.Execute(written.content)
+        report = proved_as_applied(proof, written.content, written.application)
     if report.certified or keep_folded:
         return report
     with muted():
-        if proof.Execute(content).certified:
+        if proved_as_applied(proof, content, written.application).certified:
             raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")
     is_image, is_cubic = isinstance(content, sitk.Image), claim.interpolator == "cubic"
     raise CorrectionError(
@@ -71,6 +59,11 @@ def write_certified(
         f"{'DisplacementFieldTopologyCorrection' if is_image else 'BSplineTopologyCorrectionFilter'}"
         f"{', for that interpolator' * is_cubic}."
     )
+
+
+def _inverse_on(field: sitk.Image, grid: Grid) -> sitk.Image:
+    inverse: sitk.Image = InvertField(field, SimpleItk().zero_field(grid))
+    return inverse
 
 
 def sampled_on(transform: sitk.Transform, grid: Grid | None) -> sitk.Image:
@@ -92,7 +85,12 @@ def fitted(content: Deformation, path: Path, options: FileOptions, like: Deforma
 
 
 def WriteField(
-    field: Any, path: FilePath, convention: str | None = None, moving: Image | FilePath | None = None
+    field: Any,
+    path: FilePath,
+    convention: str | None = None,
+    moving: Image | FilePath | None = None,
+    *,
+    interpolator: str | None = None,
 ) -> None:
     """Write a field in any tool's convention, and certify the file. It appears whole or not at all.
 
@@ -101,13 +99,14 @@ def WriteField(
         path: Where it goes. The extension chooses the format.
         convention: Whose vectors to write, such as "niftyreg". The default is ITK's, and a bare array needs a name.
         moving: The moving image or its file, which FSL's conventions need.
+        interpolator: What to prove the file for, "linear" or "cubic". The default is that of the convention's tool.
 
     Raises:
         CorrectionError: The field folds, as the file would hold it.
         InputError: The file can't be written, or its format can't hold the field.
     """
     options = file_options(convention, None, moving)
-    _write_alone(_image_of(field), Path(path), suffixes_for(options.convention), options)
+    _write_alone(_image_of(field), Path(path), suffixes_for(options.convention), interpolator, options)
 
 
 def WriteTransform(
@@ -118,6 +117,7 @@ def WriteTransform(
     moving: Image | FilePath | None = None,
     *,
     like: FilePath | None = None,
+    interpolator: str | None = None,
 ) -> None:
     """Write any transform in any tool's format, and certify the file. It appears whole or not at all.
 
@@ -132,6 +132,7 @@ def WriteTransform(
         moving: The moving image or its file, which the files of FSL and FreeSurfer need.
         like: The file that the transform was read from before it was corrected. Its format, its control grid and its
             other settings are kept. By default there is none.
+        interpolator: What to prove its fields for, "linear" or "cubic". The default is that of the file's tool.
 
     Raises:
         CorrectionError: The transform folds, as the file would hold it.
@@ -154,7 +155,9 @@ def WriteTransform(
         )
     ):
         raise InputError(f"The transform is not a field on the grid of {like}, so it can't be written like that file.")
-    _write_alone(content, path, ALL_SUFFIXES, options, stored, files_of_deformation(original) if original else [])
+    _write_alone(
+        content, path, ALL_SUFFIXES, interpolator, options, stored, files_of_deformation(original) if original else []
+    )
 
 
 def _image_of(field: Any) -> sitk.Image:
@@ -166,12 +169,17 @@ def _write_alone(
     content: Deformation,
     path: Path,
     suffixes: tuple[str, ...],
+    interpolator: str | None,
     options: FileOptions,
     like: DeformationFile | None = None,
     inputs: Sequence[Path] = (),
 ) -> None:
+    if interpolator is not None:
+        interpolator = TopologyCertificationFilter().SetInterpolator(interpolator).GetInterpolator()
+    elif like and like.applied_as:
+        interpolator = interpolator_to_write(path, options.convention, None, like)
     with Outputs(inputs) as outputs:
         outputs.reserve(path, suffixes)
-        report = write_certified(outputs, path, content, Claim(), options, like)
+        report = write_certified(outputs, path, content, Claim(interpolator=interpolator), options, like)
     for message in report.warnings if report.rim and report.rim.folded_cells else ():
         warn(message)

@@ -153,7 +153,7 @@ def _needs_name(path: Path, named: Convention | None) -> bool:
         if own := registry.recognised(source := Source(path)):
             return own.needs_convention and len(own.declared_by(source)) != 1
     reader = registry.format_for(path, named)
-    return bool(named and not named.is_linear and reader and reader.needs_convention)
+    return bool(named and not named.is_linear and reader and not reader.tool)
 
 
 def _settled(source: Source, named: Convention | None, declared: list[Convention]) -> Convention:

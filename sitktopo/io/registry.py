@@ -10,6 +10,7 @@ from sitktopo.io.formats import (
     bare_matrix,
     bigstream,
     dicom_registration,
+    dipy,
     elastix,
     fnirt,
     freesurfer,
@@ -33,7 +34,7 @@ from sitktopo.io.suffixes import has_suffix
 MODULES = (
     *(itk_field, slicer, itk_transform, afni, niftyreg, fsl, voxelmorph, grid_sample),
     *(bare_matrix, elastix, plastimatch, niftyreg_grid, fnirt, mrtrix, freesurfer, freesurfer_lta, dicom_registration),
-    *(bigstream, zarr_store),
+    *(dipy, bigstream, zarr_store),
 )
 
 FORMATS: list[Format] = [each for module in MODULES for each in module.FORMATS]

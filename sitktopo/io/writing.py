@@ -74,8 +74,12 @@ def interpolator_to_write(
 ) -> str:
     """That to make a field for: the one asked for, or else that of the tool whose file it will be."""
     convention = convention or registry.usual(path)
-    keeps_tool = like and like.applied_as and like.format and like.format.holds(path, convention)
-    return (like.application if like and keeps_tool else convention.application).chosen(asked)
+    writer = registry.format_for(path, convention)
+    if like and like.applied_as and writer:
+        same_tool = (each for each in registry.CONVENTIONS.values() if each.application is like.applied_as)
+        if writer is like.format or any(writer.holds(path, each) for each in same_tool):
+            return like.applied_as.chosen(asked)
+    return convention.application.chosen(asked)
 
 
 def format_to_write(

@@ -1,7 +1,6 @@
 """Warping an image, or moving points or a surface, with a file's transform."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
@@ -10,11 +9,10 @@ import SimpleITK as sitk
 
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
-from sitktopo.core.spline import Array
 from sitktopo.errors import InputError, warn
+from sitktopo.filters.as_applied import AppliedMap, proved_as_applied, set_for_file
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.common.parameters import one_of
-from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
 from sitktopo.filters.direction import either_way
 from sitktopo.io.containers.dicom_series import identifying
 from sitktopo.io.conventions import Convention
@@ -71,14 +69,17 @@ class ApplyTask(Task):
                 f"{transform} holds {stored.sampled_from}, which is known only at the fixed image's voxels."
             )
         own = SimpleItk().grid(stored.content) if isinstance(stored.content, sitk.Image) else stored.fixed_grid
-        mapping, grid = stored.forward_transform(transform), options.reference or own
+        whole, grid = stored.forward_transform(transform), options.reference or own
         if stored.application is NIFTYREG and not self.then and (is_shape or grid):
-            count = mapping.GetDimension()
+            count = whole.GetDimension()
             asked = grid.corners() if grid and not is_shape else read_shape(self.input, count).points[:, :count]
-            mapping = reaching(mapping, asked)
-        certification = TopologyCertificationFilter()
+            whole = reaching(whole, asked)
+        certification = set_for_file(
+            TopologyCertificationFilter(), stored, self.interpolator, None if is_shape else grid
+        )
+        mapping = AppliedMap(whole, stored.application, certification.GetInterpolator())
         with watch(certification, "checking"):
-            report = certification.Execute(mapping)
+            report = proved_as_applied(certification, mapping.transform, mapping.application)
         if is_shape:
             self._move_shape(outputs, mapping)
         elif grid is None:
@@ -87,25 +88,24 @@ class ApplyTask(Task):
             self._warp_image(outputs, mapping, grid, stored.convention)
         return Outcome(report)
 
-    def _warp_image(self, outputs: Outputs, mapping: sitk.Transform, grid: Grid, convention: Convention | None) -> None:
+    def _warp_image(self, outputs: Outputs, mapping: AppliedMap, grid: Grid, convention: Convention | None) -> None:
         how = "labels" if self.labels else self.interpolation
         image = read_image(self.input, convention, labels=how == "labels", series=True)
         if is_segmentation(image) and not has_suffix(self.output, NRRD):
             warn(f"{self.output} can't keep the segments' names. End its name with .seg.nrrd.")
-        warped = warp_image(image, grid, mapping, how, self.fill)
-        warn_of_reference_beyond(mapping, grid)
+        warped = warp_image(image, grid, mapping.onto(grid), how, self.fill)
         outputs.write_image(self.output, warped)
 
-    def _move_shape(self, outputs: Outputs, mapping: sitk.Transform) -> None:
-        shape = read_shape(self.input, mapping.GetDimension())
-        warn_of_points_beyond(mapping, shape.points[:, : mapping.GetDimension()])
-        moved = _moved(mapping, shape.points)
+    def _move_shape(self, outputs: Outputs, mapping: AppliedMap) -> None:
+        shape = read_shape(self.input, mapping.transform.GetDimension())
+        mapping.warn_of_points(shape.points)
+        moved = mapping.moved(shape.points)
         undefined = ~(np.abs(moved) < UNDEFINED_FROM**0.5).all(axis=-1)
         if undefined.any():
             raise InputError(
                 f"Point {undefined.argmax() + 1} lies where the field is undefined. Remove it from the list."
             )
-        outputs.write(self.output, lambda path: shape.write(path, moved, partial(_moved, mapping)))
+        outputs.write(self.output, lambda path: shape.write(path, moved, mapping.moved))
 
 
 def resampled(image: sitk.Image, field: sitk.Image, fill: float) -> sitk.Image:
@@ -116,9 +116,3 @@ def resampled(image: sitk.Image, field: sitk.Image, fill: float) -> sitk.Image:
 def refuse_idle_fill(fill: float, warped: Path | None) -> None:
     if fill and not warped:
         raise InputError("--fill is for the image that --warped saves. Ask for that too.")
-
-
-def _moved(transform: sitk.Transform, points: Array) -> Array:
-    moved, count = points.copy(), transform.GetDimension()
-    moved[:, :count] = [transform.TransformPoint(point) for point in points[:, :count].tolist()]
-    return moved

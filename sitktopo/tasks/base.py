@@ -7,16 +7,12 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-import SimpleITK as sitk
-
-from sitktopo.errors import CorrectionError
+from sitktopo.core.claim import Claim
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.common.base import Filter
 from sitktopo.filters.common.inputs import limits_of
-from sitktopo.filters.writing import write_and_prove
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import file_options, files_of_deformation
-from sitktopo.io.formats.base import DeformationFile, FileOptions
 from sitktopo.io.images import read_image
 from sitktopo.io.writing import Outputs
 from sitktopo.report import TopologyReport
@@ -45,7 +41,8 @@ class Task:
     OUTPUTS: ClassVar[dict[str, tuple[str, ...]]]
 
     convention: str | None = None
-    interpolator: str = "linear"
+    # None leaves it to the tool whose file is judged or written.
+    interpolator: str | None = None
 
     def __post_init__(self) -> None:
         file_options(self.convention, None, None)
@@ -97,9 +94,9 @@ class BoundedTask(Task):
             bounded = self._bounded(TopologyCertificationFilter())
             limits_of(bounded.GetMinimumJacobian(), bounded.GetMaximumJacobian())
 
-    def _bounded(self, process: Any, convention: Convention | None = None) -> Any:
-        process.SetMinimumJacobian(loaded(self.min_jacobian, convention))
-        return process.SetMaximumJacobian(loaded(self.max_jacobian, convention)).SetInterpolator(self.interpolator)
+    def _bounded(self, process: Any, convention: Convention | None = None, interpolator: str | None = None) -> Any:
+        bounds = loaded(self.min_jacobian, convention), loaded(self.max_jacobian, convention)
+        return Claim(*bounds, interpolator or self.interpolator).put_to(process)
 
 
 def outputs_beside(inputs: Iterable[Path | None]) -> Outputs:
@@ -113,21 +110,3 @@ def outputs_beside(inputs: Iterable[Path | None]) -> Outputs:
 def loaded(value: Path | float | None, convention: Convention | None = None, labels: bool = False) -> Any:
     """The image in a file, placed as that convention's tool places it, or the value itself."""
     return read_image(value, convention, labels=labels) if isinstance(value, Path) else value
-
-
-def write_certified(
-    outputs: Outputs,
-    path: Path,
-    content: sitk.Image | sitk.Transform,
-    maker: Any,
-    options: FileOptions,
-    like: DeformationFile | None = None,
-) -> None:
-    """The file must meet the bounds of the filter that made its content, if that has any."""
-    proof = TopologyCertificationFilter().SetInterpolator(
-        maker.GetInterpolator() if hasattr(maker, "GetInterpolator") else "linear"
-    )
-    if hasattr(maker, "GetMinimumJacobian"):
-        proof.SetMinimumJacobian(maker.GetMinimumJacobian()).SetMaximumJacobian(maker.GetMaximumJacobian())
-    if not write_and_prove(outputs, path, content, proof, options, like).certified:
-        raise CorrectionError(f"The format of {path} rounds too much to keep the proof. Use .nrrd or .h5.")

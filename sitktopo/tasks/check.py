@@ -7,6 +7,7 @@ from typing import ClassVar
 import SimpleITK as sitk
 
 from sitktopo.errors import InputError
+from sitktopo.filters.as_applied import proved_as_applied, set_for_file
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
@@ -75,8 +76,9 @@ class CheckTask(BoundedTask):
             loaded(self.mask, convention, labels=True)
         )
         certification.SetComputeStatistics(self.statistics or any(name in CELL_MAPS for name in self.outputs))
+        set_for_file(certification, stored, self.interpolator, options.reference)
         with watch(certification, "checking"):
-            report = certification.Execute(image)
+            report = proved_as_applied(certification, image, stored.application)
         nodes = image
         if isinstance(image, sitk.Transform) and self.outputs.keys() & {*NODE_MAPS, "volume_table"}:
             nodes = sampled_on(image, stored.completed(options).reference)

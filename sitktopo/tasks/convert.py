@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
 
+from sitktopo.core.claim import Claim
 from sitktopo.errors import warn
-from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.direction import either_way
-from sitktopo.filters.writing import fitted, write_and_prove
+from sitktopo.filters.writing import fitted, write_certified
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.formats.base import DeformationFile
 from sitktopo.io.registry import ALL_SUFFIXES, convention_named, implied, suffixes_for, usual
@@ -39,9 +39,8 @@ class ConvertTask(Task):
         options = replace(stored.completed(options), convention=wanted)
         like = DeformationFile(stored.content, inverted=stored.inverted)
         content = fitted(stored.content, self.output, options, like)
-        proof = TopologyCertificationFilter()
-        with watch(proof, "checking"):
-            report = write_and_prove(outputs, self.output, content, proof, options, like)
+        claim = Claim(interpolator=self.interpolator)
+        report = write_certified(outputs, self.output, content, claim, options, like, keep_folded=True, watch=watch)
         for message in report.warnings:
             warn(message)
         return Outcome(report)

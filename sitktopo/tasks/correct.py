@@ -6,17 +6,18 @@ from typing import Any, ClassVar
 
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Claim
 from sitktopo.errors import InputError, warn
 from sitktopo.filters.correction.bspline import BSplineTopologyCorrectionFilter
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
-from sitktopo.filters.writing import sampled_on
+from sitktopo.filters.writing import sampled_on, write_certified
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import file_options, read_deformation
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, TRANSFORM_SUFFIXES, own_convention
 from sitktopo.io.suffixes import PICTURE_SUFFIXES, has_suffix, is_store
-from sitktopo.io.writing import Outputs, format_to_write
-from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded, write_certified
+from sitktopo.io.writing import Outputs, format_to_write, interpolator_to_write
+from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
 from sitktopo.toolkits.transforms import TransformInput
 
 
@@ -57,11 +58,15 @@ class CorrectTask(BoundedTask):
         convention = stored.convention if stored.array else own_convention(stored, self.output)
         options = replace(stored.completed(options), convention=convention)
 
+        # Cyclic projections know only linear interpolation, and the writer warns if the tool has another.
+        asked = self.interpolator or ("linear" if self.method == "cyclic" else None)
+        interpolator = interpolator_to_write(self.output, convention, asked, stored)
+
         def fits(content: Deformation) -> bool:
             return format_to_write(self.output, content, convention, stored).takes(content, stored)
 
         def corrected(content: Deformation) -> tuple[Any, Any]:
-            correction = self._bounded(self._filter_for(content, stored.convention), stored.convention)
+            correction = self._bounded(self._filter_for(content, stored.convention), stored.convention, interpolator)
             with watch(correction, "correcting"):
                 return correction, correction.Execute(stored.array or content)
 
@@ -72,7 +77,7 @@ class CorrectTask(BoundedTask):
         elif stored.array and stored.format and not stored.format.takes(result, stored):
             warn(f"A velocity can't hold the repair, so {self.output} is its tool's dense field.")
         report = correction.GetReport()
-        write_certified(outputs, self.output, result, correction, options, stored)
+        write_certified(outputs, self.output, result, Claim.of(correction), options, stored)
         if self.plot:
             from sitktopo.plots.figures import fold_figure
 

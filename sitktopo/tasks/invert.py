@@ -6,13 +6,14 @@ from typing import ClassVar
 
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Claim
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
-from sitktopo.filters.writing import fitted
+from sitktopo.filters.writing import fitted, write_certified
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.registry import ALL_SUFFIXES, own_convention
-from sitktopo.io.writing import Outputs
-from sitktopo.tasks.base import Outcome, Task, Watch, loaded, write_certified
+from sitktopo.io.writing import Outputs, interpolator_to_write
+from sitktopo.tasks.base import Outcome, Task, Watch, loaded
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 
@@ -34,11 +35,16 @@ class InvertTask(Task):
         content, options = stored.content, stored.completed(options)
         if isinstance(content, sitk.Image):
             options = replace(options, reference=SimpleItk().grid(content).stated_like(options.reference))
-        inverse, inversion = inverted(content, loaded(self.reference, stored.convention), self.interpolator, watch)
+        convention = own_convention(stored, self.output)
+        # An array is written anew, and so as its convention's tool reads it.
+        interpolator = interpolator_to_write(
+            self.output, convention, self.interpolator, None if stored.array else stored
+        )
+        inverse, inversion = inverted(content, loaded(self.reference, stored.convention), interpolator, watch)
         if isinstance(inverse, sitk.DisplacementFieldTransform):
             inverse = inverse.GetDisplacementField()
-        options = replace(options.swapped(), convention=own_convention(stored, self.output))
+        options = replace(options.swapped(), convention=convention)
         if options.convention and stored.array and stored.array.convention.in_voxels:
             options = replace(options, layout=stored.array.layout.resized(SimpleItk().grid(inverse).size))
-        write_certified(outputs, self.output, fitted(inverse, self.output, options, None), inversion, options)
+        write_certified(outputs, self.output, fitted(inverse, self.output, options, None), Claim.of(inversion), options)
         return Outcome(inversion.GetReport())

@@ -8,18 +8,20 @@ from typing import ClassVar
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Claim
 from sitktopo.errors import InputError
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, registration_filter
+from sitktopo.filters.writing import write_certified
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import FIELD_SUFFIXES, convention_named, holds_transforms
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
-from sitktopo.io.writing import Outputs
+from sitktopo.io.writing import Outputs, interpolator_to_write
 from sitktopo.tasks.apply import refuse_idle_fill
-from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded, write_certified
+from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.warping import warp_image
 
@@ -117,7 +119,8 @@ class RegisterTask(BoundedTask):
                 "really of one size, save them with the same dpi.",
                 stacklevel=2,
             )
-        registration = self._bounded(self._filter(), convention)
+        interpolator = interpolator_to_write(self.output, convention, self.interpolator)
+        registration = self._bounded(self._filter(), convention, interpolator)
         registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
             loaded(self.moving_mask, convention, labels=True)
         )
@@ -128,7 +131,7 @@ class RegisterTask(BoundedTask):
             found = registration.Execute(fixed, moving)
         result = RegistrationResult(found, registration, fixed, moving)
         written = found if holds_transforms(self.output) else result.field
-        write_certified(outputs, self.output, written, registration, options)
+        write_certified(outputs, self.output, written, Claim.of(registration), options)
         if self.warped:
             transform = SimpleItk().transform(sitk.Image(written)) if isinstance(written, sitk.Image) else written
             outputs.write_image(
@@ -140,6 +143,6 @@ class RegisterTask(BoundedTask):
             outputs.write(self.plot, registration_figure(fixed, moving, result).savefig)
         if not self.inverse:
             return Outcome(result.report)
-        inverse, inversion = inverted(result.field, moving, self.interpolator, watch)
-        write_certified(outputs, self.inverse, inverse, inversion, options.swapped())
+        inverse, inversion = inverted(result.field, moving, interpolator, watch)
+        write_certified(outputs, self.inverse, inverse, Claim.of(inversion), options.swapped())
         return Outcome(result.report, inversion.GetReport())

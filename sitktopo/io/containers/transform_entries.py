@@ -21,6 +21,8 @@ from sitktopo.io.suffixes import HDF5, TEXT_TRANSFORMS, has_suffix
 from sitktopo.toolkits.transforms import refuse_many_parts
 
 COMPOSITE = "CompositeTransform"
+# A comment to ITK. Without it, a composite that is cut between two parts is a whole file.
+COUNT = "#Entries"
 NONE = np.empty(0)
 
 
@@ -60,6 +62,7 @@ def write_entries(path: Path, entries: Sequence[Entry]) -> None:
 def _read_text(path: Path) -> Iterator[Entry]:
     require_memory(8 * path.stat().st_size, "Reading it")
     kind, numbers, line, is_announced = "", dict[str, Array](), "\n", False
+    found = promised = 0
 
     def finished(is_open_ended: bool = False) -> Entry:
         if kind.startswith(COMPOSITE):
@@ -73,10 +76,12 @@ def _read_text(path: Path) -> Iterator[Entry]:
             key, colon, value = (each.strip() for each in line.partition(":"))
             if not key or key.startswith("#"):
                 is_announced |= bool(re.fullmatch(r"#Transform \d+", key))
+                promised = int(value) if key == COUNT and value.isdecimal() else promised
             elif key == "Transform" and value:
                 if kind:
                     yield finished()
                 kind, numbers, is_announced = value, {}, False
+                found += 1
             elif key in ("Parameters", "FixedParameters") and colon and kind and key not in numbers:
                 numbers[key] = _numbers_in(value)
             else:
@@ -84,7 +89,9 @@ def _read_text(path: Path) -> Iterator[Entry]:
     last = "" if line.endswith("\n") else line.strip()
     if is_announced or (last and "#Transform ".startswith(last)):
         raise EOFError("it ends where another transform begins")
-    if last.startswith("Parameters"):
+    if found < promised:
+        raise EOFError(f"it ends after {found} of the {promised} entries that it was written with")
+    if last.startswith("Parameters") or (last and promised):
         raise open_end()
     if kind:
         yield finished(last.startswith("FixedParameters"))
@@ -111,6 +118,8 @@ def _numbers_in(text: str) -> Array:
 def _write_text(path: Path, entries: Sequence[Entry]) -> None:
     with path.open("w", newline="\n") as stream:
         stream.write("#Insight Transform File V1.0\n")
+        if len(entries) > 1:
+            stream.write(f"{COUNT}: {len(entries)}\n")
         for number, entry in enumerate(entries):
             stream.write(f"#Transform {number}\nTransform: {entry.kind}\n")
             rows = {"Parameters": entry.parameters, "FixedParameters": entry.fixed}

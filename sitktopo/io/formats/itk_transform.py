@@ -25,7 +25,7 @@ from sitktopo.io.formats.base import (
     is_reversed,
 )
 from sitktopo.io.formats.itk_field import ITK
-from sitktopo.io.formats.slicer import SLICER
+from sitktopo.io.formats.slicer import IN_SLICER, SLICER
 from sitktopo.io.suffixes import HDF5, TEXT_TRANSFORMS, has_suffix
 from sitktopo.toolkits.objects import FieldInput
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -90,7 +90,9 @@ class TransformFile(Format):
         is_legacy = (
             isinstance(content, sitk.BSplineTransform) and read_entries(source.path)[0].class_name == LEGACY_SPLINE
         )
-        return DeformationFile(content, original=LegacySpline() if is_legacy else None, inverted=inverted)
+        applied_as = IN_SLICER if inverted or options.convention is SLICER else None
+        original = LegacySpline() if is_legacy else None
+        return DeformationFile(content, original=original, inverted=inverted, applied_as=applied_as)
 
     def write(self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None) -> None:
         write_transform_file(path, content, is_reversed(content, like))

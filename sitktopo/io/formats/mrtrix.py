@@ -22,7 +22,9 @@ MRTRIX = Convention(
     placement="nifti",
     has_time_axis=False,
     # mrtransform first resamples the warp on its template, unless that has the warp's own grid.
-    application=Application("MRtrix", on_other_grid="cubic", beyond="undefined", marks_undefined=True),
+    application=Application(
+        "MRtrix", on_other_grid="cubic", repeats_edge=True, beyond="undefined", marks_undefined=True
+    ),
 )
 
 

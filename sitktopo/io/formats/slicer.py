@@ -6,16 +6,18 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.claim import Application
 from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.text_headers import read_header
 from sitktopo.io.conventions import Convention, Encoding, Intent
 from sitktopo.io.formats.array_based import ArrayFormat
-from sitktopo.io.formats.base import DeformationFile, FileOptions, Source
+from sitktopo.io.formats.base import UNNAMED, DeformationFile, FileOptions, Source
 from sitktopo.io.formats.itk_field import ITK, VectorImage
 from sitktopo.io.suffixes import NRRD, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
-SLICER = Convention("slicer", "RAS millimetres", Encoding.ras, intent=Intent(1006))
+IN_SLICER = Application("3D Slicer", "cubic", beyond="edge")
+SLICER = Convention("slicer", "RAS millimetres", Encoding.ras, intent=Intent(1006), application=IN_SLICER)
 NRRD_SIGNS = {
     "right-anterior-superior": (-1, -1, 1),
     "ras": (-1, -1, 1),
@@ -35,12 +37,22 @@ class Nrrd(VectorImage):
     def read(self, source: Source, options: FileOptions) -> DeformationFile:
         found = super().read(source, options)
         assert isinstance(found.content, sitk.Image)
-        _turn_vectors_to_lps(source.path, found.content)
+        is_slicers = _turn_vectors_to_lps(source.path, found.content) or found.inverted
+        found.applied_as = IN_SLICER if is_slicers or options.convention is SLICER else None
         return found
 
 
-def _turn_vectors_to_lps(path: Path, field: sitk.Image) -> None:
-    """ITK converts the grid from the header's space, but not the vectors."""
+class RasArray(ArrayFormat):
+    def read(self, source: Source, options: FileOptions) -> DeformationFile:
+        found = super().read(source, options)
+        # Slicer takes vectors only from a NIfTI's fifth axis, so any other array is some other tool's.
+        if source.nifti is None or len(source.nifti.shape) != 5:
+            found.applied_as = UNNAMED
+        return found
+
+
+def _turn_vectors_to_lps(path: Path, field: sitk.Image) -> bool:
+    """Whether they needed it. ITK converts the grid from the header's space, but not the vectors."""
     header = read_header(path).entries
     frame = [float(number) for number in re.findall(r"[^\s(),]+", header.get("measurementframe", ""))]
     if frame and not np.allclose(frame, np.eye(field.GetDimension()).ravel()):
@@ -54,6 +66,7 @@ def _turn_vectors_to_lps(path: Path, field: sitk.Image) -> None:
             f"{path} is in {header['space']} space, and is judged as 3D Slicer reads it, with its vectors in that "
             "space. ITK takes them for LPS, which is another map. `sitktopo convert` writes one that both read alike."
         )
+    return bool(signs)
 
 
-FORMATS = Nrrd(), ArrayFormat(SLICER)
+FORMATS = Nrrd(), RasArray(SLICER)

@@ -1,0 +1,129 @@
+"""Judging and applying a file as its own tool does, where that differs from ITK."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from sitktopo.core.chain import as_spline
+from sitktopo.core.claim import Application
+from sitktopo.core.field import UNDEFINED_FROM
+from sitktopo.core.grid import Grid
+from sitktopo.core.spline import Array, Spline
+from sitktopo.core.workers import Workers, spans
+from sitktopo.errors import warn
+from sitktopo.filters.certification import TopologyCertificationFilter
+from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
+from sitktopo.io.formats.base import Deformation, DeformationFile, field_grids
+from sitktopo.report import TopologyReport
+from sitktopo.toolkits.objects import FieldInput
+from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.toolkits.transforms import is_field
+
+# So many points are sampled at once.
+PIECE = 1 << 18
+
+
+def set_for_file(proof: Any, stored: DeformationFile, asked: str | None, onto: Grid | None) -> Any:
+    """The filter, with the file's interpolator, and with no mask of its own left to the nodes that are defined."""
+    if proof.GetMask() is None and (defined := stored.defined_nodes()) is not None:
+        count = np.count_nonzero(SimpleItk().array(defined) == 0)
+        warn(f"{count:,} nodes are marked as undefined (NaN), and the cells that depend on them are not judged.")
+        proof.SetMask(defined)
+    return proof.SetInterpolator(stored.interpolator(asked, onto))
+
+
+def proved_as_applied(proof: Any, content: Deformation, application: Application) -> TopologyReport:
+    """The filter's report, unless the tool's own rule for a field's outermost cells folds one of them."""
+    report: TopologyReport = proof.Execute(content)
+    if not (report.certified and report.interpolator == "cubic" and application.repeats_edge and is_field(content)):
+        return report
+    field = FieldInput(content).field
+    grid, inner = field.grid, (slice(2, -2),) * field.grid.dimension
+    if min(grid.size) < 3:
+        return report
+    vectors = np.pad(field.vectors.reshape(*grid.shape, -1).astype(float), [(1, 1)] * grid.dimension + [(0, 0)], "edge")
+    for axis, step in enumerate(grid.matrix.T[::-1]):
+        layers = np.moveaxis(vectors, axis, 0)
+        layers[0] += step
+        layers[-1] -= step
+    size, origin = tuple(n + 2 for n in grid.size), tuple(grid.points([-1] * grid.dimension).tolist())
+    wider = Grid(size, grid.spacing, origin, grid.direction)
+    # The cells that touch an inner node are just the field's own.
+    judged = np.zeros(wider.shape, "u1")
+    judged[inner] = 1
+    if (mask := proof.GetMask()) is not None:
+        zero = sitk.Cast(SimpleItk().image(judged, wider), mask.GetPixelID())
+        judged &= SimpleItk().array(sitk.Resample(mask, zero, interpolator=sitk.sitkNearestNeighbor)) != 0
+    if not judged.any():
+        return report
+    outer = TopologyCertificationFilter().SetInterpolator("cubic").SetMask(SimpleItk().image(judged, wider))
+    found: TopologyReport = outer.Execute(SimpleItk().image(vectors, wider, vector=True))
+    if found.certified:
+        return report
+    warn(
+        f"It folds only in its outermost cells, where {application.tool}'s cubic repeats the last position. "
+        "The report's voxel indices count that repeated layer."
+    )
+    return found
+
+
+@dataclass(frozen=True)
+class AppliedMap:
+    """A transform with the way in which it is to be applied."""
+
+    transform: sitk.Transform
+    application: Application
+    interpolator: str
+
+    def __post_init__(self) -> None:
+        if self.interpolator == "cubic" and not is_field(self.transform) and field_grids(self.transform):
+            warn("The chain's fields are proved for cubic interpolation, but within a chain they are applied linearly.")
+
+    def onto(self, grid: Grid) -> sitk.Transform:
+        """One with which ITK gives the tool's result at the voxels of that grid."""
+        warn_of_reference_beyond(self.transform, grid, self._keeps_edge)
+        if self._is_as_in_itk or FieldInput(self.transform).field.grid.matches(grid):
+            return self.transform
+        moves = np.empty((*grid.shape, grid.dimension))
+        rows = moves.reshape(-1, grid.dimension)
+        for part in spans(len(rows), piece_items=PIECE):
+            indices = np.unravel_index(np.arange(part.start, part.stop), grid.shape)
+            rows[part] = self._moves(grid.points(np.column_stack(indices[::-1])))
+        return SimpleItk().transform(SimpleItk().image(moves, grid, vector=True))
+
+    def warn_of_points(self, points: Array) -> None:
+        warn_of_points_beyond(self.transform, points[:, : self.transform.GetDimension()], self._keeps_edge)
+
+    def moved(self, points: Array) -> Array:
+        """One a row. Coordinates beyond the map's dimension stay."""
+        moved, count = points.copy(), self.transform.GetDimension()
+        if self._is_as_in_itk:
+            moved[:, :count] = [self.transform.TransformPoint(point) for point in points[:, :count].tolist()]
+        else:
+            for part in spans(len(points), piece_items=PIECE):
+                moved[part, :count] += self._moves(points[part, :count])
+        return moved
+
+    @property
+    def _keeps_edge(self) -> bool:
+        return self.application.beyond == "edge" and is_field(self.transform)
+
+    @property
+    def _is_as_in_itk(self) -> bool:
+        return not (self._keeps_edge or (self.interpolator == "cubic" and is_field(self.transform)))
+
+    @cached_property
+    def _spline(self) -> Spline:
+        return as_spline(FieldInput(self.transform, self.interpolator == "cubic").field)
+
+    def _moves(self, points: Array) -> Array:
+        places = self._spline.places(points)
+        near = places.clip(0, self._spline.extent)
+        moves = self._spline.sample(near, Workers()).moves[:, : points.shape[1]]
+        if not self._keeps_edge:
+            # ITK too holds the edge's value for half a voxel.
+            moves[(np.abs(places - near) > 0.5).any(axis=1)] = 0
+        return np.where(np.abs(moves) < UNDEFINED_FROM**0.5, moves, np.nan)
