@@ -14,7 +14,7 @@ from sitktopo.errors import CorrectionError, InputError, muted, warn
 from sitktopo.filters.as_applied import proved_as_applied
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.coverage import warn_of_reference_beyond
-from sitktopo.filters.inversion import InvertField
+from sitktopo.filters.direction import either_way
 from sitktopo.io.deformations import file_options, files_of_deformation, read_deformation
 from sitktopo.io.formats.base import DIRECTION_KEY, REVERSED, Deformation, DeformationFile, FileOptions, finite_nodes
 from sitktopo.io.registry import ALL_SUFFIXES, own_convention, suffixes_for
@@ -41,7 +41,7 @@ def write_certified(
 
     It raises unless the claim holds. With `keep_folded` the report alone tells.
     """
-    written = outputs.write_deformation(path, content, replace(options, invert=options.invert or _inverse_on), like)
+    written = outputs.write_deformation(path, content, either_way(options), like)
     claim = replace(claim, interpolator=written.interpolator(claim.interpolator, options.reference))
     proof = claim.put_to(TopologyCertificationFilter()).SetMask(finite_nodes(content))
     with watch(proof, "checking"), muted():
@@ -59,11 +59,6 @@ def write_certified(
         f"{'DisplacementFieldTopologyCorrection' if is_image else 'BSplineTopologyCorrectionFilter'}"
         f"{', for that interpolator' * is_cubic}."
     )
-
-
-def _inverse_on(field: sitk.Image, grid: Grid) -> sitk.Image:
-    inverse: sitk.Image = InvertField(field, SimpleItk().zero_field(grid))
-    return inverse
 
 
 def sampled_on(transform: sitk.Transform, grid: Grid | None) -> sitk.Image:

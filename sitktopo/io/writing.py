@@ -55,6 +55,7 @@ class Outputs(Staging):
             staged = self.write(path, lambda staged: original.write(staged, content, options))
         else:
             staged = self.write(path, lambda staged: writer.write(staged, content, options, like))
+        options = replace(options, invert=None)
         with _reading_back(path):
             if isinstance(content, sitk.Transform):
                 return read_deformation(staged, options)
