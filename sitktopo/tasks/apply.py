@@ -69,14 +69,15 @@ class ApplyTask(Task):
                 f"{transform} holds {stored.sampled_from}, which is known only at the fixed image's voxels."
             )
         own = SimpleItk().grid(stored.content) if isinstance(stored.content, sitk.Image) else stored.fixed_grid
-        whole, grid = stored.forward_transform(transform), options.reference or own
+        grid = options.reference or own
+        certification = set_for_file(
+            TopologyCertificationFilter(), stored, self.interpolator, None if is_shape else grid
+        )
+        whole = stored.forward_transform(transform)
         if stored.application is NIFTYREG and not self.then and (is_shape or grid):
             count = whole.GetDimension()
             asked = grid.corners() if grid and not is_shape else read_shape(self.input, count).points[:, :count]
             whole = reaching(whole, asked)
-        certification = set_for_file(
-            TopologyCertificationFilter(), stored, self.interpolator, None if is_shape else grid
-        )
         mapping = AppliedMap(whole, stored.application, certification.GetInterpolator())
         with watch(certification, "checking"):
             report = proved_as_applied(certification, mapping.transform, mapping.application)
