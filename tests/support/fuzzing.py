@@ -1,12 +1,15 @@
 """The project's own parsers as fuzz targets: any bytes give a sound result or an InputError.
 
-The tests mutate the samples briefly. `python tests/support/fuzzing.py SECONDS` searches longer, guided by coverage.
+The tests mutate the samples briefly. `python tests/support/fuzzing.py SECONDS [PATTERN]` searches longer, guided by
+coverage, among the targets whose names match.
 """
 
 import contextlib
 import gc
 import gzip
+import io
 import json
+import re
 import sys
 import tempfile
 import warnings
@@ -14,7 +17,10 @@ from pathlib import Path
 from types import FunctionType
 
 import numpy as np
+import tifffile
 
+import dicom_files as dicom
+from fuzzed_stores import store_targets
 from hostile_files import mat, meta, nifti_header, npy, nrrd, tfm
 from sitktopo.batch.plan import Plan
 from sitktopo.batch.records import Record
@@ -93,6 +99,24 @@ def sample(name):
         return write_sample(folder, name).read_bytes()
 
 
+def image(path):
+    assert min(read_image(path, series=True).GetSize()) > 0
+
+
+def tiff(**settings):
+    stream = io.BytesIO()
+    tifffile.imwrite(stream, np.arange(160, dtype="u2").reshape(2, 2, 2, 4, 5), resolution=(2, 2), **settings)
+    return stream.getvalue()
+
+
+VOXELS = np.arange(24).reshape(2, 3, 4)
+# By file name, the data sets of the DICOM samples.
+DATASETS = {
+    "enhanced.dcm": dicom.enhanced(VOXELS),
+    "dose.dcm": dicom.dose(VOXELS, 7),
+    "items.dcm": dicom.registration(7, dicom.spatial_item(7, (0, 0, 0)), dicom.spatial_item(8, (1, 2, 3), ["2.25.3"])),
+}
+
 # By file name: the target, and a valid sample.
 TARGETS = {
     "table.csv": (points, b'title\nname;x;y;z\n"a;b";1,5;2;3\n# note\nc;4;5;-6e1\n'),
@@ -113,7 +137,12 @@ TARGETS = {
     "pages.tif": (claims(whole), b"II*\0\x08\0\0\0\1\0\0\1\3\0\1\0\0\0\1\0\0\0\0\0\0\0"),
     **{name: (read_sample, sample(name)) for name in TRANSFORMS},
     **{name: (shape, sample(name)) for name in SHAPES},
-    "image.mgh": (lambda path: read_image(path, series=True), sample("warp.mgh")),
+    "image.mgh": (image, sample("warp.mgh")),
+    "imagej.tif": (image, tiff(imagej=True, metadata={"axes": "TZCYX", "spacing": 3, "unit": "um"})),
+    "stack.ome.tif": (image, tiff(ome=True, compression="zlib", metadata={"axes": "TZCYX", "PhysicalSizeZ": 3})),
+    **{name: (read_sample if each.Modality == "REG" else image, dicom.encoded(each)) for name, each in DATASETS.items()},
+    "bare_dicom": (image, dicom.encoded(DATASETS["enhanced.dcm"], dicom.IMPLICIT, "none")),
+    **store_targets(),
 }
 
 
@@ -124,10 +153,10 @@ def attempt(folder, name, content):
         TARGETS[name][0](path)
 
 
-def search(seconds):
+def search(seconds, pattern=""):
     import atheris
 
-    names = list(TARGETS)
+    names = [name for name in TARGETS if re.search(pattern, name)]
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as corpus:
         for number, name in enumerate(names):
             Path(corpus, name).write_bytes(bytes([number]) + TARGETS[name][1])
@@ -143,4 +172,4 @@ def search(seconds):
 
 
 if __name__ == "__main__":
-    search(int(sys.argv[1]))
+    search(int(sys.argv[1]), *sys.argv[2:])

@@ -23,6 +23,7 @@ from dicom_files import (
     spatial_item,
     write_series,
 )
+from programs import call
 from sitktopo.io.images import read_image
 
 SHAPE = (6, 8, 12)
@@ -204,3 +205,19 @@ def test_files_with_no_preamble_and_any_name(syntax, head):
 def test_a_big_endian_object_with_no_preamble():
     save("RE", registration(7, leading_to("spatial", "other", 1)), syntax=BIG, head="none")
     assert shift_of("RE other --reference own") == 1
+
+
+def test_plastimatch_agrees_on_the_direction():
+    field = sitk.GetImageFromArray(shifting(2).astype("f4"), True)
+    field.SetSpacing([STEP] * 3)
+    sitk.WriteImage(field, "field.mha")
+    call("plastimatch xf-convert --input field.mha --output-dicom made --fixed-rcs own --moving-rcs other")
+    (theirs,) = Path("made").glob("*.dcm")
+    assert shift_of(f"{theirs} other --reference own") == 2
+    assert shift_of(f"{theirs} own --reference other") == -2
+    succeeds("convert field.mha --reference own --moving other -o ours.dcm")
+    frames = {
+        (each.FrameOfReferenceUID, each.DeformableRegistrationSequence[-1].SourceFrameOfReferenceUID)
+        for each in map(pydicom.dcmread, (theirs, "ours.dcm"))
+    }
+    assert frames == {("2.25.7", "2.25.8")}
