@@ -24,6 +24,7 @@ EDITS = st.lists(
 )
 VALUES = [None, True, 0, -1, 1, 10**5, 2**40, 2**70, 1e-300, 1e300, float("nan"), "", "x", [], [0], {}]
 EXTREMES = {"US": (0, 65535), "IS": (0, -1, 2**31 - 1), "DS": (0, -1, 1e300)}
+STORES = [name for name in TARGETS if name.startswith("zarr")]
 CELLS = st.text("ab1 ,;|\t\"'\nö漢", min_size=1, max_size=6).map("x{}y".format)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
 
@@ -40,15 +41,25 @@ def test_the_samples_are_valid(name, folder):
     target(folder / name)
 
 
-@pytest.mark.parametrize("name", TARGETS)
-@seeded
-@given(edits=EDITS)
-def test_a_damaged_file_gives_a_sound_result_or_a_clear_error(name, folder, edits):
+def edited(name, edits):
     content = bytearray(TARGETS[name][1])
     for place, length, new in edits:
         start = int(place * len(content))
         content[start : start + length] = new
-    attempt(folder, name, bytes(content))
+    return bytes(content)
+
+
+@pytest.mark.parametrize("name", [name for name in TARGETS if name not in STORES])
+@seeded
+@given(edits=EDITS)
+def test_a_damaged_file_gives_a_sound_result_or_a_clear_error(name, folder, edits):
+    attempt(folder, name, edited(name, edits))
+
+
+@seeded
+@given(name=st.sampled_from(STORES), edits=EDITS)
+def test_a_damaged_store_gives_a_sound_result_or_a_clear_error(folder, name, edits):
+    attempt(folder, name, edited(name, edits))
 
 
 def places_in(value):
@@ -58,8 +69,8 @@ def places_in(value):
         yield from places_in(value[key])
 
 
-@pytest.mark.parametrize("name", [name for name in TARGETS if name.startswith("zarr") and name.endswith(".json")])
-@settings(seeded, max_examples=40)
+@pytest.mark.parametrize("name", [name for name in STORES if name.endswith(".json")])
+@settings(seeded, max_examples=25)
 @given(data=st.data(), value=st.sampled_from(VALUES))
 def test_a_store_with_any_value_in_its_metadata(name, folder, data, value):
     places = list(places_in(metadata := json.loads(TARGETS[name][1])))

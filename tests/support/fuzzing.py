@@ -140,7 +140,9 @@ TARGETS = {
     "image.mgh": (image, sample("warp.mgh")),
     "imagej.tif": (image, tiff(imagej=True, metadata={"axes": "TZCYX", "spacing": 3, "unit": "um"})),
     "stack.ome.tif": (image, tiff(ome=True, compression="zlib", metadata={"axes": "TZCYX", "PhysicalSizeZ": 3})),
-    **{name: (read_sample if each.Modality == "REG" else image, dicom.encoded(each)) for name, each in DATASETS.items()},
+    **{
+        name: (read_sample if each.Modality == "REG" else image, dicom.encoded(each)) for name, each in DATASETS.items()
+    },
     "bare_dicom": (image, dicom.encoded(DATASETS["enhanced.dcm"], dicom.IMPLICIT, "none")),
     **store_targets(),
 }
