@@ -1,20 +1,30 @@
 """Files to and from SimpleITK's images."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.core.grid import Grid
-from sitktopo.errors import InputError
-from sitktopo.io.containers.dicom import is_dicom
+from sitktopo.errors import InputError, muted
+from sitktopo.io.containers.dicom import is_dicom_file
 from sitktopo.io.containers.mgh import Mgh
+from sitktopo.io.containers.mif_images import read_mif_image
+from sitktopo.io.containers.tensors import (
+    is_nifti_of_tensors,
+    is_nrrd_of_tensors,
+    read_nifti_tensors,
+    read_nrrd_tensors,
+)
 from sitktopo.io.conventions import Convention
 from sitktopo.io.dicom_images import read_dicom_file, read_dicom_folder
 from sitktopo.io.geometry import with_time
+from sitktopo.io.guards.other_kinds import not_an_image, unknown_format
 from sitktopo.io.guards.sizes import check_image
 from sitktopo.io.reading import reading
-from sitktopo.io.suffixes import MGH, NIFTI, has_suffix, suffix_of
+from sitktopo.io.suffixes import ANY_TIFF, MGH, MIF, NIFTI, PNG, has_suffix, is_store, suffix_of
+from sitktopo.toolkits.series import grid_of_frames
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 
@@ -23,27 +33,63 @@ def read_image(
 ) -> sitk.Image:
     """A file, or a folder that holds one DICOM series, placed as the tool of this convention places it.
 
-    `labels` undoes the rounding of whole numbers that were stored with a slope. `series` allows an axis of time.
+    `labels` undoes the rounding of whole numbers that were stored with a slope, and takes a palette's numbers for its
+    colours. `series` allows an axis of time.
     """
+    if is_store(path):
+        raise InputError(f"{path} is a Zarr store, which is read only as a field. Save the image as NIfTI or OME-TIFF.")
     if path.is_dir():
         return read_dicom_folder(path)
     with reading(path):
-        if has_suffix(path, NIFTI):
-            from sitktopo.io.containers.nifti import read_nifti
-
-            image = read_nifti(path, convention, labels)
-        elif has_suffix(path, MGH):
-            image = _read_mgh(path)
-        else:
-            with path.open("rb") as stream:
-                image = (
-                    read_dicom_file(path)
-                    if is_dicom(stream.read(132)) or has_suffix(path, (".dcm",))
-                    else read_with_itk(path)
-                )
+        image = _read_file(path, convention, labels)
         if image.GetDimension() > 3 and not series:
             raise InputError(f"{path} holds a series of shape {image.GetSize()}. Extract one volume from it.")
         return image
+
+
+def _read_file(path: Path, convention: Convention | None, labels: bool) -> sitk.Image:
+    if has_suffix(path, NIFTI):
+        from sitktopo.io.containers.nifti import load_nifti, read_nifti
+
+        if is_nifti_of_tensors(nifti := load_nifti(path)):
+            return read_nifti_tensors(path, nifti, convention)
+        return read_nifti(path, convention, labels)
+    if has_suffix(path, MGH):
+        return _read_mgh(path)
+    if has_suffix(path, (*MIF, ".mih")):
+        return read_mif_image(path)
+    if is_nrrd_of_tensors(path):
+        return read_nrrd_tensors(path, read_with_itk)
+    if is_dicom_file(path) or has_suffix(path, (".dcm",)):
+        return read_dicom_file(path)
+    if has_suffix(path, ANY_TIFF):
+        from sitktopo.io.containers.tiff import read_tiff
+
+        if (stack := read_tiff(path, labels)) is not None:
+            return stack
+    if not _is_known_to_itk(path) and (message := not_an_image(path)):
+        raise InputError(message)
+    image = read_with_itk(path)
+    return _palette_numbers(path, image) if labels and has_suffix(path, PNG) else image
+
+
+def _is_known_to_itk(path: Path) -> bool:
+    """Its reader of HDF5 would take up any transform."""
+    reader = sitk.ImageFileReader.GetImageIOFromFileName(str(path))
+    if reader != "HDF5ImageIO":
+        return bool(reader)
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return "ITKImage" in file
+
+
+def _palette_numbers(path: Path, colours: sitk.Image) -> sitk.Image:
+    """Labels are often stored as the numbers of a palette's colours, which ITK gives in their place."""
+    from PIL import PngImagePlugin
+
+    with PngImagePlugin.PngImageFile(path) as picture:
+        return SimpleItk().image(np.asarray(picture), SimpleItk().grid(colours)) if picture.mode == "P" else colours
 
 
 def read_grid(path: Path, convention: Convention | None = None) -> Grid:
@@ -55,8 +101,9 @@ def read_grid(path: Path, convention: Convention | None = None) -> Grid:
             grid = grid_of_image(path, load_nifti(path), convention)
             check_whole_nifti(path)
             return grid
-    image = read_image(path, series=True)
-    return SimpleItk().grid(image[:, :, :, 0] if image.GetDimension() == 4 else image)
+    with muted() if has_suffix(path, MIF) else nullcontext():
+        image = read_image(path, series=True)
+    return grid_of_frames(image) if image.GetDimension() == 4 else SimpleItk().grid(image)
 
 
 def _read_mgh(path: Path) -> sitk.Image:
@@ -68,6 +115,10 @@ def _read_mgh(path: Path) -> sitk.Image:
 
 
 def read_with_itk(path: Path) -> sitk.Image:
+    if is_nrrd_of_tensors(path):
+        raise InputError(f"{path} holds tensors, and is not a displacement field.")
+    if not _is_known_to_itk(path) and (message := unknown_format(path)):
+        raise InputError(message)
     check_image(path)
     return sitk.ReadImage(str(path))
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sitktopo.errors import InputError, cause_of
+from sitktopo.io.guards.other_kinds import other_kind
 from sitktopo.io.suffixes import ZARR, has_suffix, is_store
 
 
@@ -32,6 +33,8 @@ def explained(path: Path | str) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{path} claims more voxels than memory holds. Check its header.") from error
     except Exception as error:
+        if isinstance(path, Path) and (message := other_kind(path)):
+            raise InputError(message) from error
         raise InputError(
             f"{path} can't be read: it is truncated, damaged or not in the format that its name says. "
             f"Copy or export it again. ({cause_of(error)})"

@@ -7,15 +7,26 @@ NIFTI = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
 NRRD = (".nrrd", ".nhdr")
 META = (".mha", ".mhd")
 MGH = (".mgz", ".mgh")
+MIF = (".mif", ".mif.gz")
+TIFF = (".tif", ".tiff")
+OME_TIFF = (".ome.tif", ".ome.tiff")
+PNG = (".png",)
 ARRAYS = (".npy", ".npz")
 ZARR = (".zarr",)
 HDF5 = (".h5", ".hdf5")
 TEXT_TRANSFORMS = (".tfm", ".txt")
 # Headers whose voxels lie in a file beside them.
 DETACHED = (".mhd", ".nhdr")
+# All the names that TIFF files go by.
+ANY_TIFF = (*TIFF, ".lsm", ".btf", ".tf2", ".tf8", ".svs")
+READABLE_IMAGES = (
+    *(*NIFTI, *NRRD, *META, *MGH, *MIF, *ANY_TIFF, *PNG),
+    *(".jpg", ".jpeg", ".bmp", ".jp2", ".j2k", ".vtk", ".mnc", ".mnc2", ".gipl", ".gipl.gz", ".mrc", ".dcm"),
+)
 
-# What can be written, besides the deformations that the registry knows.
-IMAGE_SUFFIXES = (".nii.gz", ".nii", *NRRD, *META)
+# What can be written, besides the deformations that the registry knows. Maps hold floats.
+MAP_SUFFIXES = (".nii.gz", ".nii", *NRRD, *META, *TIFF, *MIF)
+IMAGE_SUFFIXES = (*MAP_SUFFIXES, *PNG)
 TABLE_SUFFIXES = (".csv", ".tsv")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -14,10 +14,10 @@ from sitktopo.io import registry
 from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import read_deformation
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, is_reversed
-from sitktopo.io.images import read_with_itk, write_with_itk
+from sitktopo.io.image_writing import check_written, write_image_file
 from sitktopo.io.reading import reading
 from sitktopo.io.staging import Staging, final_place
-from sitktopo.io.suffixes import ARRAYS, NIFTI, has_suffix
+from sitktopo.io.suffixes import ARRAYS, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 NOT_WHOLE = "it doesn't read back as it was written. The disk may be full."
@@ -25,16 +25,9 @@ NOT_WHOLE = "it doesn't read back as it was written. The disk may be full."
 
 class Outputs(Staging):
     def write_image(self, path: Path, image: sitk.Image) -> None:
-        staged = self.write(path, lambda staged: write_with_itk(staged, image))
-        with _reading_back(path):
-            if has_suffix(path, NIFTI):
-                from sitktopo.io.containers.nifti import check_whole_nifti
-
-                with reading(staged):
-                    check_whole_nifti(staged)
-            else:
-                with reading(staged):
-                    _require_same(image, read_with_itk(staged))
+        staged = self.write(path, lambda staged: write_image_file(staged, image, path))
+        with _reading_back(path), reading(staged):
+            check_written(staged, image)
 
     def write_deformation(
         self, path: Path, content: Deformation, options: FileOptions, like: DeformationFile | None = None

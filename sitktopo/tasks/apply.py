@@ -9,7 +9,7 @@ import SimpleITK as sitk
 
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
-from sitktopo.errors import InputError, warn
+from sitktopo.errors import InputError
 from sitktopo.filters.as_applied import AppliedMap, proved_as_applied, set_for_file
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.common.parameters import one_of
@@ -19,14 +19,15 @@ from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import convention_of, file_options, read_chain
 from sitktopo.io.formats.niftyreg import NIFTYREG
 from sitktopo.io.formats.niftyreg_edge import reaching
+from sitktopo.io.image_writing import check_writable
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import convention_named
 from sitktopo.io.shapes.files import read_shape, shape_suffixes
-from sitktopo.io.suffixes import IMAGE_SUFFIXES, NRRD, has_suffix
+from sitktopo.io.suffixes import IMAGE_SUFFIXES
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.base import Outcome, Task, Watch
 from sitktopo.toolkits.simple_itk import SimpleItk
-from sitktopo.toolkits.warping import INTERPOLATORS, is_segmentation, warp_image
+from sitktopo.toolkits.warping import INTERPOLATORS, warp_image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +93,7 @@ class ApplyTask(Task):
     def _warp_image(self, outputs: Outputs, mapping: AppliedMap, grid: Grid, convention: Convention | None) -> None:
         how = "labels" if self.labels else self.interpolation
         image = read_image(self.input, convention, labels=how == "labels", series=True)
-        if is_segmentation(image) and not has_suffix(self.output, NRRD):
-            warn(f"{self.output} can't keep the segments' names. End its name with .seg.nrrd.")
+        check_writable(self.output, image, grid, self.fill)
         warped = warp_image(image, grid, mapping.onto(grid), how, self.fill)
         outputs.write_image(self.output, warped)
 

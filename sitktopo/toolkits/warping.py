@@ -1,6 +1,8 @@
 """Resampling images through transforms, with SimpleITK's interpolators."""
 
 import re
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -8,8 +10,12 @@ from scipy import ndimage
 
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError
+from sitktopo.toolkits.colour import rounded
+from sitktopo.toolkits.contents import Note, note_of, noted, notes_of
 from sitktopo.toolkits.objects import is_image, toolkit_of
+from sitktopo.toolkits.series import grid_of_frames
 from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.toolkits.tensors import COLUMNS, ROWS, turn_tensors
 from sitktopo.toolkits.types import Image, ImageResult
 
 INTERPOLATORS = {
@@ -21,31 +27,64 @@ INTERPOLATORS = {
 
 
 def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float = 0.0) -> sitk.Image:
-    """Blended integers come back as floats, so that nothing is cut off. `fill` is for what lies beyond the image."""
-    if image.GetDimension() == 4 and grid.dimension == 3:
-        return _warp_series(image, grid, transform, how, fill)
-    if not image.GetDimension() == grid.dimension == transform.GetDimension():
+    """Blended integers come back as floats, so that nothing is cut off, but colours keep their type.
+
+    Tensors are turned. `fill` is for what lies beyond the image.
+    """
+    kind = SimpleItk().array(image).dtype
+    if image.GetDimension() == 4:
+        result = _warp_series(image, grid, transform, how, fill)
+    elif not image.GetDimension() == grid.dimension == transform.GetDimension():
         raise InputError(
             f"The dimensions differ: the image is {image.GetDimension()}-D, the reference "
             f"{grid.dimension}-D and the transform {transform.GetDimension()}-D."
         )
-    if is_segmentation(image):
-        return _warp_segmentation(image, grid, transform, how, fill)
-    scalar, values = image.GetNumberOfComponentsPerPixel() == 1, SimpleItk().array(image)
-    if not scalar and how == "labels":
-        raise InputError("A label map must be a scalar image, and this one holds colours or vectors.")
-    blends = how in ("linear", "cubic")
-    kind = sitk.sitkFloat32 if blends and scalar and values.dtype.kind in "iu" else image.GetPixelID()
-    if kind == image.GetPixelID() and values.dtype.kind in "iu":
-        limits = np.iinfo(values.dtype)
-        if not (limits.min <= fill <= limits.max and fill == int(fill)):
-            raise InputError(f"The image holds {values.dtype}, which has no value {fill:g} to fill with.")
+    elif is_segmentation(image):
+        result = _warp_segmentation(image, grid, transform, how, fill)
+    elif image.GetNumberOfComponentsPerPixel() > 1:
+        result = _warp_components(image, grid, transform, how, fill)
+    else:
+        result = _warp_scalars(image, grid, transform, how, fill)
+    is_blended = SimpleItk().array(result).dtype != kind
+    return noted(result, notes_of(image) | ({Note.blended: kind.name} if is_blended else {}))
+
+
+def _check_fill(kind: np.dtype[Any], fill: float) -> None:
+    if kind.kind in "iu" and not (np.iinfo(kind).min <= fill <= np.iinfo(kind).max and fill == int(fill)):
+        raise InputError(f"The image holds {kind}, which has no value {fill:g} to fill with.")
+
+
+def _warp_components(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
+    values, own = SimpleItk().array(image), SimpleItk().grid(image)
+    is_stack, holds_tensors = bool(note_of(image, Note.channels)), bool(note_of(image, Note.tensors))
+    if how == "labels" and not is_stack:
+        raise InputError("A label map must be a scalar image, and this one holds colours, vectors or tensors.")
+    is_colour = values.dtype.kind in "iu" and not is_stack
+    if is_colour:
+        _check_fill(values.dtype, fill)
+    # Beyond the image, tensors are spheres.
+    fills = [*np.where(ROWS == COLUMNS, fill, 0).tolist(), 0.0] if holds_tensors else repeat(fill)
+    parts = []
+    for component, outside in zip(np.moveaxis(values, -1, 0), fills, strict=False):
+        parts.append(SimpleItk().array(_warp_scalars(SimpleItk().image(component, own), grid, transform, how, outside)))
+    joined = np.stack(parts, axis=-1)
+    result = SimpleItk().image(rounded(joined, values.dtype) if is_colour else joined, grid, vector=True)
+    if holds_tensors:
+        turn_tensors(result, transform)
+    return result
+
+
+def _warp_scalars(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
+    values = SimpleItk().array(image)
+    kind = sitk.sitkFloat32 if how in ("linear", "cubic") and values.dtype.kind in "iu" else image.GetPixelID()
+    if kind == image.GetPixelID():
+        _check_fill(values.dtype, fill)
     geometry = grid.origin, grid.spacing, grid.direction
 
     def resampled(source: sitk.Image, how: str, outside: float) -> sitk.Image:
         return sitk.Resample(source, grid.size, transform, INTERPOLATORS[how], *geometry, outside, kind)
 
-    if how != "cubic" or not scalar or np.isfinite(values).all():
+    if how != "cubic" or np.isfinite(values).all():
         return resampled(image, how, fill)
     # A cubic's prefilter would carry one NaN through the whole image.
     undefined = ~np.isfinite(values)
@@ -57,7 +96,17 @@ def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: st
 
 
 def _warp_series(series: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
-    volumes = [warp_image(series[:, :, :, t], grid, transform, how, fill) for t in range(series.GetSize()[3])]
+    own, values = grid_of_frames(series, grid.dimension), SimpleItk().array(series)
+    if own.dimension != grid.dimension:
+        raise InputError(
+            f"The dimensions differ: the image is a series of {own.dimension}-D images in time, and the reference is "
+            f"{grid.dimension}-D."
+        )
+    frames = [
+        warp_image(noted(SimpleItk().image(frame, own, values.ndim > 4), notes_of(series)), grid, transform, how, fill)
+        for frame in values
+    ]
+    volumes = frames if grid.dimension == 3 else [sitk.JoinSeries([frame]) for frame in frames]
     return sitk.JoinSeries(volumes, series.GetOrigin()[3], series.GetSpacing()[3])
 
 
@@ -89,6 +138,8 @@ def warped(image: Image, field: Image, how: str) -> ImageResult:
         raise InputError(f"Expected a SimpleITK or itk image to warp, not a {type(image).__name__}.")
     source, reference = (_as_simple_itk(each) for each in (image, field))
     result = warp_image(source, SimpleItk().grid(reference), SimpleItk().transform(sitk.Image(reference)), how)
+    if isinstance(image, sitk.Image):
+        return result
     vector = result.GetNumberOfComponentsPerPixel() > 1
     return toolkit_of(image).image(SimpleItk().array(result), SimpleItk().grid(result), vector)
 

@@ -18,7 +18,6 @@ from sitktopo.io.containers.text_headers import LONGEST_HEADER
 from sitktopo.io.geometry import FLIP, grid_from, matrix_of
 
 MAGIC = b"mrtrix image"
-MIF = (".mif", ".mif.gz")
 # The entries that describe the voxels.
 OWN = ("dim", "vox", "layout", "datatype", "transform", "scaling", "file")
 DATA_TYPE = re.compile(r"(u?int(?=8$|16.)|(?:u?int|float)(?=32.|64.))(\d+)(le|be)?")
@@ -68,12 +67,14 @@ def read_mif(path: Path) -> tuple[MifHeader, NDArray[Any]]:
     return header, array if (offset, scale) == (0, 1) else offset + scale * array.astype(float)
 
 
-def write_mif(path: Path, array: NDArray[Any], grid: Grid, others: Sequence[tuple[str, str]] = ()) -> None:
-    """The array is indexed x, y, z, and then by any further axes."""
+def write_mif(
+    path: Path, array: NDArray[Any], grid: Grid, others: Sequence[tuple[str, str]] = (), step: float = 1
+) -> None:
+    """The array is indexed x, y, z, and then by any further axes, whose spacing is `step`."""
     kind = next(name for name, letter in KINDS.items() if letter == array.dtype.kind)
     lines = [
         ("dim", _listed(array.shape)),
-        ("vox", _listed([*grid.spacing, *[1] * (array.ndim - 3)])),
+        ("vox", _listed([*grid.spacing, *[step] * (array.ndim - 3)])),
         ("layout", ",".join(f"+{axis}" for axis in range(array.ndim))),
         ("datatype", f"{kind.title().replace('Ui', 'UI')}{8 * array.itemsize}{'LE' * (array.itemsize > 1)}"),
         *(("transform", _listed(row)) for row in (FLIP @ matrix_of(grid) / [*grid.spacing, 1])[:3]),
@@ -111,7 +112,7 @@ def _voxels(stream: IO[bytes], path: Path, header: MifHeader) -> NDArray[Any]:
     """`layout` gives each axis its rank in the file, and a minus if it runs back."""
     shape, steps = header.shape, [each.strip() for each in header["layout"].split(",")]
     kind = DATA_TYPE.fullmatch(header["datatype"].lower())
-    name, start = header["file"].split()
+    name, _, start = header["file"].partition(" ")
     if not (kind or header["datatype"].lower() == "bit") or name != ".":
         raise InputError(
             f"Only real numbers in one file are supported. Convert it: mrconvert {path} -datatype float32 plain.mif"

@@ -8,11 +8,11 @@ import SimpleITK as sitk
 from sitktopo.core.claim import Application
 from sitktopo.errors import InputError
 from sitktopo.io.arrays import ArrayField, Layout
-from sitktopo.io.containers.mif import MAGIC, MIF, MifHeader, read_mif, write_mif
+from sitktopo.io.containers.mif import MAGIC, MifHeader, read_mif, write_mif
 from sitktopo.io.conventions import Convention, Encoding
 from sitktopo.io.formats.array_based import ArrayFormat, stored_array
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, Original, Source
-from sitktopo.io.suffixes import has_suffix
+from sitktopo.io.suffixes import MIF, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
 MRTRIX = Convention(

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from sitktopo.errors import InputError
 from sitktopo.io.containers.text_headers import DATA_KEYS, Header, files_of
-from sitktopo.io.suffixes import META, NRRD, has_suffix
+from sitktopo.io.suffixes import ANY_TIFF, META, NRRD, has_suffix
 
 PIECE = 1 << 20
 SHORT = "it is shorter than its header says"
@@ -19,7 +19,7 @@ def check_whole(path: Path, header: Header, values: int, value_bytes: int) -> No
     """`values` counts each voxel's components."""
     if has_suffix(path, (".vtk",)):
         _check_vtk(path, values, value_bytes)
-    elif has_suffix(path, (".tif", ".tiff", ".lsm")):
+    elif has_suffix(path, ANY_TIFF):
         with path.open("rb") as stream:
             _check_tiff(stream, path.stat().st_size)
     elif has_suffix(path, (*META, *NRRD)):
