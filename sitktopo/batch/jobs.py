@@ -13,7 +13,7 @@ import SimpleITK as sitk
 from sitktopo.batch.records import Record, checksum, described_inputs
 from sitktopo.batch.summary import Result
 from sitktopo.errors import BAD_INPUT, InputError, TopologyError, failure_of
-from sitktopo.io.staging import locked, moved_later, publish
+from sitktopo.io.staging import locked, publish
 from sitktopo.report import plain
 from sitktopo.tasks.base import Task
 from sitktopo.version import __version__
@@ -68,8 +68,9 @@ class SubjectJob:
         shutil.rmtree(self._scratch, ignore_errors=True)
         inputs, old = described_inputs(self.task), Record.read(self._record_path)
         intact = old.intact_outputs(self.folder) if old else {}
+        is_same = old is not None and old.is_of(self.task, inputs)
         if old and not self.redo:
-            if old.is_of(self.task, inputs):
+            if is_same:
                 wanted = {path.name for path in self.task.outputs.values()}
                 if intact == old.outputs and wanted <= set(intact):
                     return old.result(reused=True)
@@ -78,7 +79,7 @@ class SubjectJob:
         self._scratch.mkdir()
         try:
             new = self._run(inputs)
-            if old and old.is_of(self.task, inputs):
+            if is_same:
                 new = replace(new, outputs=intact | new.outputs)
             made = sorted(self._scratch.iterdir(), key=lambda path: path in self._staged.values())
             new.write(record := self._scratch / "record")
@@ -97,10 +98,10 @@ class SubjectJob:
 
     def _run(self, inputs: dict[str, dict[str, str]]) -> Record:
         began = time.perf_counter()
-        moved_later.set((self._scratch, self.folder))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            outcome = replace(self.task, **self._staged).run(lambda process, title: nullcontext())  # type: ignore[arg-type]
+            task = replace(self.task, **self._staged)  # type: ignore[arg-type]
+            outcome = task.run(lambda process, title: nullcontext(), moved_to=self.folder)
         return Record(
             sitktopo_version=__version__,
             settings=plain(self.task.settings),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from sitktopo.batch.summary import Result, figures_of
-from sitktopo.errors import NOT_CERTIFIED, InputError
+from sitktopo.errors import NOT_CERTIFIED, InputError, muted
 from sitktopo.io.deformations import files_of_deformation
 from sitktopo.io.reading import reading
 from sitktopo.report import plain
@@ -52,8 +52,14 @@ class Record:
         """Files count by content, so a cohort may be moved. A setting that the record predates had its default."""
         defaults = {each.name: each.default for each in fields(task) if each.default is not MISSING}
         then = plain(defaults) | self.settings
-        same_settings = all(then.get(name) == value for name, value in plain(task.settings).items())
-        return same_settings and _sums(self.inputs) == _sums(inputs)
+        changed = {name for name, value in plain(task.settings).items() if then.get(name) != value}
+        if changed - {"interpolator"} or _sums(self.inputs) != _sums(inputs):
+            return False
+        # Naming the interpolator of the file's own tool is the same as leaving it out. Older records name one.
+        with muted():
+            return not changed or task.chosen_interpolator() == (
+                then["interpolator"] or self.report.get("interpolator")
+            )
 
     def intact_outputs(self, folder: Path) -> dict[str, str]:
         present = {name: total for name, total in self.outputs.items() if (folder / name).is_file()}

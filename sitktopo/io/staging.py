@@ -21,17 +21,24 @@ from sitktopo.io.suffixes import DETACHED, ZARR, has_suffix, is_store
 DRAFTS = ".sitktopo-"
 # It lets a run that is interrupted say whether it wrote anything.
 has_published = ContextVar("has_published", default=False)
-# A folder whose files a caller will move to another, and that other.
-moved_later: ContextVar[tuple[Path, Path] | None] = ContextVar("moved_later", default=None)
 
 
 class Staging:
     """Files are written in hidden folders beside their places, and renamed only if the block ends well.
 
-    Files that are not durable don't wait for the disk. Those that are no output are a run's own state.
+    Files that are not durable don't wait for the disk. Those that are no output are a run's own state. `moved_to` is
+    the folder to which the caller will move the files afterwards.
     """
 
-    def __init__(self, inputs: Iterable[Path | None] = (), *, is_durable: bool = True, is_output: bool = True) -> None:
+    def __init__(
+        self,
+        inputs: Iterable[Path | None] = (),
+        moved_to: Path | None = None,
+        *,
+        is_durable: bool = True,
+        is_output: bool = True,
+    ) -> None:
+        self._moved_to = moved_to
         self._is_durable, self._is_output = is_durable, is_output
         self._inputs = [path for path in inputs if path and path.exists()]
         self._staged: dict[Path, Path] = {}
@@ -86,6 +93,10 @@ class Staging:
     def _refuse_input(self, path: Path) -> None:
         refuse_input(path, self._inputs)
 
+    def final_place(self, path: Path) -> Path:
+        """For a file that names its neighbours in full."""
+        return self._moved_to / path.name if self._moved_to else path
+
     def _tidy(self) -> None:
         with held_signals():
             for staged in self._staged.values():
@@ -119,12 +130,6 @@ def refuse_folder(path: Path) -> None:
             return
         found = f", such as {other.relative_to(path)}" * (other != path)
     raise InputError(f"The output {path} exists and holds more than a field{found}. Move it, or choose another name.")
-
-
-def final_place(path: Path) -> Path:
-    """For a file that names its neighbours in full."""
-    move = moved_later.get()
-    return move[1] / path.name if move and path.parent == move[0] else path
 
 
 def write_whole(

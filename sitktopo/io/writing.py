@@ -16,7 +16,7 @@ from sitktopo.io.deformations import read_deformation
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Format, is_reversed
 from sitktopo.io.image_writing import check_written, write_image_file
 from sitktopo.io.reading import reading
-from sitktopo.io.staging import Staging, final_place
+from sitktopo.io.staging import Staging
 from sitktopo.io.suffixes import ARRAYS, has_suffix
 from sitktopo.toolkits.simple_itk import SimpleItk
 
@@ -39,7 +39,7 @@ class Outputs(Staging):
                 f"{path} can't hold this {'field' if isinstance(content, sitk.Image) else 'transform'}. Use .h5."
             )
         convention = options.convention or registry.usual(path)
-        options = replace(options, convention=convention, destination=final_place(path), spacing=None)
+        options = replace(options, convention=convention, destination=self.final_place(path), spacing=None)
         # What goes back into the kind of file that it came from is in order already.
         if isinstance(content, sitk.Image) and not (like and like.format is writer and like.array):
             content = writer.arranged(content, convention)

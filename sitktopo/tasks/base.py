@@ -47,8 +47,9 @@ class Task:
     def __post_init__(self) -> None:
         file_options(self.convention, None, None)
 
-    def run(self, watch: Watch) -> Outcome:
-        with outputs_beside(self.inputs.values()) as outputs:
+    def run(self, watch: Watch, moved_to: Path | None = None) -> Outcome:
+        """`moved_to` is the folder to which the caller will move the outputs."""
+        with outputs_beside(self.inputs.values(), moved_to) as outputs:
             for name, path in self.outputs.items():
                 outputs.reserve(path, self._formats(name))
             return self._run(outputs, watch)
@@ -72,6 +73,10 @@ class Task:
         settings = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in files}
         # JSON would hold NaN and both infinities alike.
         return settings | ({} if math.isfinite(fill := settings.get("fill", 0)) else {"fill": str(fill)})
+
+    def chosen_interpolator(self) -> str | None:
+        """The one that a run would prove, if that can be told beforehand. It may read the input."""
+        return self.interpolator
 
     def _formats(self, name: str) -> tuple[str, ...]:
         return self.OUTPUTS[name]
@@ -99,12 +104,12 @@ class BoundedTask(Task):
         return Claim(*bounds, interpolator or self.interpolator).put_to(process)
 
 
-def outputs_beside(inputs: Iterable[Path | None]) -> Outputs:
+def outputs_beside(inputs: Iterable[Path | None], moved_to: Path | None = None) -> Outputs:
     """None of them may replace an input, or a file that one names."""
     named = [
         each for path in inputs if path for each in (path, *(files_of_deformation(path) if path.is_file() else ()))
     ]
-    return Outputs(named)
+    return Outputs(named, moved_to)
 
 
 def loaded(value: Path | float | None, convention: Convention | None = None, labels: bool = False) -> Any:

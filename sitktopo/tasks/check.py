@@ -13,6 +13,7 @@ from sitktopo.filters.direction import either_way
 from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, LabelVolumeChange
 from sitktopo.filters.writing import sampled_on
 from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.formats.base import DeformationFile, FileOptions
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
@@ -63,9 +64,16 @@ class CheckTask(BoundedTask):
         if bool(self.labels) != bool(self.volume_table):
             raise InputError("--labels and --volume-table go together: the label map, and where its volumes go.")
 
-    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+    def chosen_interpolator(self) -> str:
+        stored, options = self._read()
+        return stored.interpolator(self.interpolator, options.reference)
+
+    def _read(self) -> tuple[DeformationFile, FileOptions]:
         options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
-        stored = read_chain([self.field, *self.then], either_way(options) if self.then else options)
+        return read_chain([self.field, *self.then], either_way(options) if self.then else options), options
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        stored, options = self._read()
         if stored.sampled_from:
             raise InputError(
                 f"{self.field} holds {stored.sampled_from}, which has no proof. Make a field of it, and use that: "

@@ -52,15 +52,24 @@ class CorrectTask(BoundedTask):
         )
         return ALL_SUFFIXES if holds_more else self.OUTPUTS[name]
 
-    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+    def chosen_interpolator(self) -> str:
+        return self._interpolator_for(*self._read())
+
+    def _read(self) -> tuple[DeformationFile, FileOptions]:
+        """The input, and the options to write it back with."""
         options = file_options(self.convention, self.reference, self.moving, self.field, self.spacing)
         stored = read_deformation(self.field, options)
         convention = stored.convention if stored.array else own_convention(stored, self.output)
-        options = replace(stored.completed(options), convention=convention)
+        return stored, replace(stored.completed(options), convention=convention)
 
+    def _interpolator_for(self, stored: DeformationFile, options: FileOptions) -> str:
         # Cyclic projections know only linear interpolation, and the writer warns if the tool has another.
         asked = self.interpolator or ("linear" if self.method == "cyclic" else None)
-        interpolator = interpolator_to_write(self.output, convention, asked, stored)
+        return interpolator_to_write(self.output, options.convention, asked, stored)
+
+    def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
+        stored, options = self._read()
+        convention, interpolator = options.convention, self._interpolator_for(stored, options)
 
         def fits(content: Deformation) -> bool:
             return format_to_write(self.output, content, convention, stored).takes(content, stored)

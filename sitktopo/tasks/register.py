@@ -92,6 +92,11 @@ class RegisterTask(BoundedTask):
     def _starts(self) -> tuple[Path, ...]:
         return (self.initial_transform,) if isinstance(self.initial_transform, Path) else self.initial_transform
 
+    def chosen_interpolator(self) -> str:
+        return interpolator_to_write(
+            self.output, convention_named("The convention", self.convention), self.interpolator
+        )
+
     def _filter(self) -> RegistrationFilter:
         registration = registration_filter(self.method, self.metric, self.affine)
         for option, (owner, name) in METHOD_OPTIONS.items():
@@ -119,7 +124,7 @@ class RegisterTask(BoundedTask):
                 "really of one size, save them with the same dpi.",
                 stacklevel=2,
             )
-        interpolator = interpolator_to_write(self.output, convention, self.interpolator)
+        interpolator = self.chosen_interpolator()
         registration = self._bounded(self._filter(), convention, interpolator)
         registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
             loaded(self.moving_mask, convention, labels=True)

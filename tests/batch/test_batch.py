@@ -129,6 +129,19 @@ def test_state_of_format_1_is_reused_and_a_later_one_is_left_alone(in_process):
     assert record.read_text() == later
 
 
+@pytest.mark.filterwarnings("ignore:The proof is for")
+@pytest.mark.parametrize("command", ["check", "correct"])
+def test_a_linear_proof_is_reused_only_for_a_tool_that_is_linear(command, in_process):
+    for convention in ("itk", "slicer"):
+        topo.WriteField(image_of(zeros((5, 5, 5))), f"{convention}.nii.gz", convention)
+
+    def reused(**options):
+        return column(topo.RunBatch(command, ["itk.nii.gz", "slicer.nii.gz"], "out", **options).rows, "reused")
+
+    assert reused(interpolator="linear") == [False, False]
+    assert (reused(), reused(), reused(interpolator="cubic")) == ([True, False], [True, True], [False, True])
+
+
 @pytest.mark.parametrize("name", KINDS)
 def test_python_and_the_command_have_the_same_defaults(name):
     defaults = {each.name: each.default for each in dataclasses.fields(KINDS[name].task)}
