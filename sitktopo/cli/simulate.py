@@ -13,12 +13,14 @@ from sitktopo.errors import InputError
 from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilter
 from sitktopo.filters.writing import write_certified
 from sitktopo.io.deformations import file_options
+from sitktopo.io.image_writing import check_writable
 from sitktopo.io.registry import FIELD_SUFFIXES
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.apply import refuse_idle_fill, resampled
 from sitktopo.tasks.base import loaded
+from sitktopo.toolkits.simple_itk import SimpleItk
 
 
 def _parse_factors(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[int, float]:
@@ -62,6 +64,8 @@ def simulate(console: Console, labels: Path | None, output: Path, **given: Any) 
         outputs.reserve(given["warped_labels"], IMAGE_SUFFIXES)
         outputs.reserve(given["volume_table"], TABLE_SUFFIXES)
         simulation, image = VolumeChangeSimulationFilter(), loaded(given["image"])
+        if image is not None:
+            check_writable(given["warped"], image, SimpleItk().grid(image), given["fill"])
         simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
         with console.watch(simulation, "simulating"):

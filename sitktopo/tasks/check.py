@@ -14,7 +14,7 @@ from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, 
 from sitktopo.filters.writing import sampled_on
 from sitktopo.io.deformations import file_options, read_chain
 from sitktopo.io.formats.base import DeformationFile, FileOptions
-from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
+from sitktopo.io.suffixes import MAP_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
@@ -38,7 +38,7 @@ class CheckTask(BoundedTask):
     OUTPUTS: ClassVar = {
         "plot": PICTURE_SUFFIXES,
         "volume_table": TABLE_SUFFIXES,
-        **dict.fromkeys([*NODE_MAPS, *CELL_MAPS], IMAGE_SUFFIXES),
+        **dict.fromkeys([*NODE_MAPS, *CELL_MAPS], MAP_SUFFIXES),
     }
 
     field: Path

@@ -1,6 +1,5 @@
 """Registering two files."""
 
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
@@ -9,19 +8,21 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.core.claim import Claim
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, registration_filter
 from sitktopo.filters.writing import write_certified
 from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.image_writing import check_writable
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import FIELD_SUFFIXES, convention_named, holds_transforms
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
 from sitktopo.io.writing import Outputs, interpolator_to_write
 from sitktopo.tasks.apply import refuse_idle_fill
 from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
+from sitktopo.toolkits.contents import is_calibrated
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.warping import warp_image
 
@@ -112,18 +113,9 @@ class RegisterTask(BoundedTask):
         convention = convention_named("The convention", self.convention)
         fixed, moving = read_image(self.fixed, convention), read_image(self.moving, convention)
         options = replace(file_options(self.convention, fixed, moving), image_files=(self.fixed, self.moving))
-        pictures = all(path.suffix.lower() in DPI_SUFFIXES for path in (self.fixed, self.moving))
-        if (
-            pictures
-            and not self.initial_transform
-            and not np.allclose(fixed.GetSpacing()[:2], moving.GetSpacing()[:2], 0.01, 0)
-        ):
-            warnings.warn(
-                f"The pictures' dpi give them different spacings, {fixed.GetSpacing()[0]:.3g} and "
-                f"{moving.GetSpacing()[0]:.3g} mm, and they are aligned at those sizes. If their pixels are "
-                "really of one size, save them with the same dpi.",
-                stacklevel=2,
-            )
+        self._warn_of_dpi(fixed, moving)
+        if self.warped:
+            check_writable(self.warped, moving, SimpleItk().grid(fixed), self.fill)
         interpolator = self.chosen_interpolator()
         registration = self._bounded(self._filter(), convention, interpolator)
         registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
@@ -151,3 +143,17 @@ class RegisterTask(BoundedTask):
         inverse, inversion = inverted(result.field, moving, interpolator, watch)
         write_certified(outputs, self.inverse, inverse, Claim.of(inversion), options.swapped())
         return Outcome(result.report, inversion.GetReport())
+
+    def _warn_of_dpi(self, fixed: sitk.Image, moving: sitk.Image) -> None:
+        pictures = all(path.suffix.lower() in DPI_SUFFIXES for path in (self.fixed, self.moving))
+        if (
+            pictures
+            and not (is_calibrated(fixed) and is_calibrated(moving))
+            and not self.initial_transform
+            and not np.allclose(fixed.GetSpacing()[:2], moving.GetSpacing()[:2], 0.01, 0)
+        ):
+            warn(
+                f"The pictures' dpi give them different spacings, {fixed.GetSpacing()[0]:.3g} and "
+                f"{moving.GetSpacing()[0]:.3g} mm, and they are aligned at those sizes. If their pixels are "
+                "really of one size, save them with the same dpi."
+            )
