@@ -8,7 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.core.chain import as_spline
-from sitktopo.core.claim import Application
+from sitktopo.core.claim import Application, Claim
 from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
@@ -18,7 +18,7 @@ from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
 from sitktopo.io.formats.base import Deformation, DeformationFile, field_grids
 from sitktopo.report import TopologyReport
-from sitktopo.toolkits.objects import FieldInput
+from sitktopo.toolkits.objects import FieldInput, is_image
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import is_field
 
@@ -36,38 +36,43 @@ def set_for_file(proof: Any, stored: DeformationFile, asked: str | None, onto: G
 
 
 def proved_as_applied(proof: Any, content: Deformation, application: Application) -> TopologyReport:
-    """The filter's report, unless the tool's own rule for a field's outermost cells folds one of them."""
+    """The filter's report, unless the tool's own rule for a field's outermost cells gives another verdict."""
     report: TopologyReport = proof.Execute(content)
-    if not (report.certified and report.interpolator == "cubic" and application.repeats_edge and is_field(content)):
+    if not (report.interpolator == "cubic" and application.repeats_edge and is_field(content)):
         return report
+    # That rule halves the slopes at the edge, which is no reason to refuse a field that keeps its bounds elsewhere.
+    claim = Claim(interpolator="cubic") if report.certified else Claim.of(proof)
+    wider = _with_edge_repeated(content)
+    # The cells that touch an inner node are just the field's own.
+    judged = np.zeros((grid := SimpleItk().grid(wider)).shape, "u1")
+    judged[(slice(2, -2),) * grid.dimension] = 1
+    if (mask := proof.GetMask()) is not None:
+        marked = sitk.Resample(mask != 0, SimpleItk().image(judged, grid), interpolator=sitk.sitkNearestNeighbor)
+        judged &= SimpleItk().array(marked)
+    if not judged.any() or is_image(claim.minimum) or is_image(claim.maximum):
+        return report
+    outer = claim.put_to(TopologyCertificationFilter()).SetMask(SimpleItk().image(judged, grid))
+    found: TopologyReport = outer.Execute(wider)
+    if found.certified == report.certified:
+        return report
+    warn(
+        f"The verdict turns on the outermost cells, where {application.tool}'s cubic repeats the last position. "
+        "The report's voxel indices count that repeated layer, and any maps ignore it."
+    )
+    return found
+
+
+def _with_edge_repeated(content: Deformation) -> sitk.Image:
+    """The field with one more node on each side, which lands where its neighbour does."""
     field = FieldInput(content).field
-    grid, inner = field.grid, (slice(2, -2),) * field.grid.dimension
-    if min(grid.size) < 3:
-        return report
+    grid = field.grid
     vectors = np.pad(field.vectors.reshape(*grid.shape, -1).astype(float), [(1, 1)] * grid.dimension + [(0, 0)], "edge")
     for axis, step in enumerate(grid.matrix.T[::-1]):
         layers = np.moveaxis(vectors, axis, 0)
         layers[0] += step
         layers[-1] -= step
     size, origin = tuple(n + 2 for n in grid.size), tuple(grid.points([-1] * grid.dimension).tolist())
-    wider = Grid(size, grid.spacing, origin, grid.direction)
-    # The cells that touch an inner node are just the field's own.
-    judged = np.zeros(wider.shape, "u1")
-    judged[inner] = 1
-    if (mask := proof.GetMask()) is not None:
-        zero = sitk.Cast(SimpleItk().image(judged, wider), mask.GetPixelID())
-        judged &= SimpleItk().array(sitk.Resample(mask, zero, interpolator=sitk.sitkNearestNeighbor)) != 0
-    if not judged.any():
-        return report
-    outer = TopologyCertificationFilter().SetInterpolator("cubic").SetMask(SimpleItk().image(judged, wider))
-    found: TopologyReport = outer.Execute(SimpleItk().image(vectors, wider, vector=True))
-    if found.certified:
-        return report
-    warn(
-        f"It folds only in its outermost cells, where {application.tool}'s cubic repeats the last position. "
-        "The report's voxel indices count that repeated layer."
-    )
-    return found
+    return SimpleItk().image(vectors, Grid(size, grid.spacing, origin, grid.direction), vector=True)
 
 
 @dataclass(frozen=True)
@@ -115,13 +120,23 @@ class AppliedMap:
     def _is_as_in_itk(self) -> bool:
         return not (self._keeps_edge or (self.interpolator == "cubic" and is_field(self.transform)))
 
+    @property
+    def _margin(self) -> int:
+        """How many nodes the spline has beyond the field's, on each side."""
+        return int(self.application.repeats_edge and self.interpolator == "cubic")
+
+    @cached_property
+    def _nodes(self) -> FieldInput:
+        field = _with_edge_repeated(self.transform) if self._margin else self.transform
+        return FieldInput(field, self.interpolator == "cubic")
+
     @cached_property
     def _spline(self) -> Spline:
-        return as_spline(FieldInput(self.transform, self.interpolator == "cubic").field)
+        return as_spline(self._nodes.field)
 
     def _moves(self, points: Array) -> Array:
         places = self._spline.places(points)
-        near = places.clip(0, self._spline.extent)
+        near = places.clip(self._margin, np.subtract(self._spline.extent, self._margin))
         moves = self._spline.sample(near, Workers()).moves[:, : points.shape[1]]
         if not self._keeps_edge:
             # ITK too holds the edge's value for half a voxel.

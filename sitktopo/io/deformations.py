@@ -17,6 +17,7 @@ from sitktopo.io.containers.zarr_nodes import open_node
 from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.array_based import refuse_other_image
 from sitktopo.io.formats.base import DeformationFile, FileOptions, Source, field_grids
+from sitktopo.io.formats.niftyreg import NIFTYREG
 from sitktopo.io.formats.zarr_store import ZARR_STORE
 from sitktopo.io.images import read_grid
 from sitktopo.io.reading import reading
@@ -127,6 +128,9 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
         own = replace(
             own, image_files=ends, series=(files[-1].series[1] if files else None, None), invert=options.invert
         )
+        if number and tool and tool.application is NIFTYREG:
+            # Its files are in the images' own unit, which only the first of them learns from the reference.
+            own = replace(own, moving=options.reference or options.moving)
         files.append(read_deformation(path, own))
     first = files[0]
     grid = SimpleItk().grid(first.content) if isinstance(first.content, sitk.Image) else first.fixed_grid

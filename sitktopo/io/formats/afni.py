@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
+from sitktopo.core.claim import Application
 from sitktopo.core.grid import Grid
 from sitktopo.io.conventions import Convention, Encoding, moving_or_fixed
 from sitktopo.io.formats.array_based import ArrayFormat
@@ -55,5 +56,6 @@ AFNI = Convention(
     placement="nifti",
     depends_on_moving=True,
     caveat=_caveat,
+    application=Application("AFNI"),
 )
 FORMATS = (ArrayFormat(AFNI),)

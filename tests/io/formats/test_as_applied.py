@@ -34,7 +34,9 @@ def in_slicer(path, points):
     import slicer
 
     scene = slicer.vtkMRMLScene()
-    node, storage = (scene.AddNode(kind()) for kind in (slicer.vtkMRMLTransformNode, slicer.vtkMRMLTransformStorageNode))
+    node, storage = (
+        scene.AddNode(kind()) for kind in (slicer.vtkMRMLTransformNode, slicer.vtkMRMLTransformStorageNode)
+    )
     storage.SetFileName(os.path.abspath(path))
     assert storage.ReadData(node)
     return np.array([node.GetTransformFromParent().TransformPoint(each) for each in (points * RAS).tolist()]) * RAS
@@ -118,7 +120,7 @@ def test_mrtrix_is_cubic_on_another_grid(row, folds):
     ours("apply warp.mif x.nii -o own.nii")
     ours("apply warp.mif x.nii --reference fine.nii -o ours.nii", int(folds))
     ours("check warp.mif --reference fine.nii", int(folds))
-    assert np.abs(array_of(sitk.ReadImage("ours.nii"))[1, 1] - theirs)[20:-20].max() < 1e-4
+    assert np.abs(array_of(sitk.ReadImage("ours.nii"))[1, 1] - theirs).max() < 1e-4
 
 
 def test_mrtrix_leaves_its_undefined_nodes_out():
@@ -158,7 +160,9 @@ def test_dipys_mapping_is_read_and_written_as_dipy_applies_it():
     ours("correct folded.nii.gz -o mended.nii.gz")
     again = align.read_mapping("mended.nii.gz", fixed, moving)
     assert gap("mended.nii.gz", again.transform(moving.get_fdata())) < 1e-4
-    assert again.compute_inversion_error()[1][1] < 0.05 < np.abs(again.forward).max()
+    # The other direction is ours, and away from the repair it is DIPY's.
+    misses = np.linalg.norm(again.forward - mapping.forward, axis=-1)[inner]
+    assert np.median(misses) < 0.1 * np.median(np.linalg.norm(mapping.forward, axis=-1)[inner])
 
 
 @pytest.mark.parametrize("name", ["chain.tfm", "chain.txt"])
