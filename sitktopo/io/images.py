@@ -1,16 +1,17 @@
 """Files to and from SimpleITK's images."""
 
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.core.grid import Grid
-from sitktopo.errors import InputError, muted
+from sitktopo.errors import InputError, warn
 from sitktopo.io.containers.dicom import is_dicom_file
 from sitktopo.io.containers.mgh import Mgh
+from sitktopo.io.containers.mif import read_mif
 from sitktopo.io.containers.mif_images import read_mif_image
+from sitktopo.io.containers.png import read_png
 from sitktopo.io.containers.tensors import (
     is_nifti_of_tensors,
     is_nrrd_of_tensors,
@@ -23,7 +24,7 @@ from sitktopo.io.geometry import with_time
 from sitktopo.io.guards.other_kinds import not_an_image, unknown_format
 from sitktopo.io.guards.sizes import check_image
 from sitktopo.io.reading import reading
-from sitktopo.io.suffixes import ANY_TIFF, MGH, MIF, NIFTI, PNG, has_suffix, is_store, suffix_of
+from sitktopo.io.suffixes import ANY_TIFF, MGH, MIF, MIH, NIFTI, PNG, has_suffix, is_store, suffix_of
 from sitktopo.toolkits.series import grid_of_frames
 from sitktopo.toolkits.simple_itk import SimpleItk
 
@@ -44,6 +45,7 @@ def read_image(
         image = _read_file(path, convention, labels)
         if image.GetDimension() > 3 and not series:
             raise InputError(f"{path} holds a series of shape {image.GetSize()}. Extract one volume from it.")
+        _warn_of_directions(path, image)
         return image
 
 
@@ -56,7 +58,7 @@ def _read_file(path: Path, convention: Convention | None, labels: bool) -> sitk.
         return read_nifti(path, convention, labels)
     if has_suffix(path, MGH):
         return _read_mgh(path)
-    if has_suffix(path, (*MIF, ".mih")):
+    if has_suffix(path, (*MIF, *MIH)):
         return read_mif_image(path)
     if is_nrrd_of_tensors(path):
         return read_nrrd_tensors(path, read_with_itk)
@@ -67,10 +69,14 @@ def _read_file(path: Path, convention: Convention | None, labels: bool) -> sitk.
 
         if (stack := read_tiff(path, labels)) is not None:
             return stack
+    if has_suffix(path, PNG) and (picture := read_png(path, labels)) is not None:
+        return picture
     if not _is_known_to_itk(path) and (message := not_an_image(path)):
         raise InputError(message)
     image = read_with_itk(path)
-    return _palette_numbers(path, image) if labels and has_suffix(path, PNG) else image
+    if "complex" in image.GetPixelIDTypeAsString():
+        raise InputError(f"{path} holds complex numbers. Convert it to real values.")
+    return image
 
 
 def _is_known_to_itk(path: Path) -> bool:
@@ -84,12 +90,19 @@ def _is_known_to_itk(path: Path) -> bool:
         return "ITKImage" in file
 
 
-def _palette_numbers(path: Path, colours: sitk.Image) -> sitk.Image:
-    """Labels are often stored as the numbers of a palette's colours, which ITK gives in their place."""
-    from PIL import PngImagePlugin
-
-    with PngImagePlugin.PngImageFile(path) as picture:
-        return SimpleItk().image(np.asarray(picture), SimpleItk().grid(colours)) if picture.mode == "P" else colours
+def _warn_of_directions(path: Path, image: sitk.Image) -> None:
+    """Of those that a file holds and that are not turned with it."""
+    if image.HasMetaDataKey("DWMRI_gradient_0000"):
+        warn(f"{path} has a table of gradients, which is neither turned nor kept.")
+    elif image.GetSize()[3:] == (6,) and image.GetNumberOfComponentsPerPixel() == 1:
+        volumes = SimpleItk().array(image).reshape(6, -1)
+        negative = np.count_nonzero(volumes < 0, axis=1) / np.maximum(np.count_nonzero(volumes, axis=1), 1)
+        # A tensor's diagonal is positive but for noise, and its other entries take either sign.
+        if np.count_nonzero(negative > 0.1) == 3:
+            warn(
+                f"{path} looks like tensors, as FSL and MRtrix keep them, but is not marked so. Its six volumes are "
+                "warped as a series, and no tensor is turned. To turn them, save them with NIfTI's intent 1005."
+            )
 
 
 def read_grid(path: Path, convention: Convention | None = None) -> Grid:
@@ -101,8 +114,10 @@ def read_grid(path: Path, convention: Convention | None = None) -> Grid:
             grid = grid_of_image(path, load_nifti(path), convention)
             check_whole_nifti(path)
             return grid
-    with muted() if has_suffix(path, MIF) else nullcontext():
-        image = read_image(path, series=True)
+    if has_suffix(path, (*MIF, *MIH)):
+        with reading(path):
+            return read_mif(path)[0].grid
+    image = read_image(path, series=True)
     return grid_of_frames(image) if image.GetDimension() == 4 else SimpleItk().grid(image)
 
 

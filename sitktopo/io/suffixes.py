@@ -8,6 +8,8 @@ NRRD = (".nrrd", ".nhdr")
 META = (".mha", ".mhd")
 MGH = (".mgz", ".mgh")
 MIF = (".mif", ".mif.gz")
+# Its header alone, with the voxels beside it.
+MIH = (".mih",)
 TIFF = (".tif", ".tiff")
 OME_TIFF = (".ome.tif", ".ome.tiff")
 PNG = (".png",)
@@ -20,7 +22,7 @@ DETACHED = (".mhd", ".nhdr")
 # All the names that TIFF files go by.
 ANY_TIFF = (*TIFF, ".lsm", ".btf", ".tf2", ".tf8", ".svs")
 READABLE_IMAGES = (
-    *(*NIFTI, *NRRD, *META, *MGH, *MIF, *ANY_TIFF, *PNG),
+    *(*NIFTI, *NRRD, *META, *MGH, *MIF, *MIH, *ANY_TIFF, *PNG),
     *(".jpg", ".jpeg", ".bmp", ".jp2", ".j2k", ".vtk", ".mnc", ".mnc2", ".gipl", ".gipl.gz", ".mrc", ".dcm"),
 )
 

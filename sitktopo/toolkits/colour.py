@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sitktopo.errors import warn
+from sitktopo.errors import InputError, warn
 from sitktopo.toolkits.contents import Note, note_of
 from sitktopo.toolkits.objects import toolkit_of
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -14,6 +14,10 @@ from sitktopo.toolkits.types import Image, ImageResult
 
 def as_grey(image: Image) -> ImageResult:
     """The mean of the colours, without alpha, or of a stack's channels. Anything else stays as it is."""
+    if note_of(image, Note.tensors):
+        raise InputError(
+            "The image holds tensors. Register a scalar map of them, such as FA, and apply the result to them."
+        )
     count, is_stack = image.GetNumberOfComponentsPerPixel(), bool(note_of(image, Note.channels))
     if is_stack or count in (2, 3, 4):
         toolkit = toolkit_of(image)

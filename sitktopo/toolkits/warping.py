@@ -9,9 +9,9 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from sitktopo.core.grid import Grid
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.toolkits.colour import rounded
-from sitktopo.toolkits.contents import Note, note_of, noted, notes_of
+from sitktopo.toolkits.contents import Note, is_calibrated, note_of, noted, notes_of
 from sitktopo.toolkits.objects import is_image, toolkit_of
 from sitktopo.toolkits.series import grid_of_frames
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -24,6 +24,8 @@ INTERPOLATORS = {
     "nearest": sitk.sitkNearestNeighbor,
     "labels": sitk.sitkLabelLinear,
 }
+# Grids whose widths differ by this factor hardly count in one unit.
+OTHER_UNITS = 100
 
 
 def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float = 0.0) -> sitk.Image:
@@ -31,6 +33,22 @@ def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: st
 
     Tensors are turned. `fill` is for what lies beyond the image.
     """
+    if is_calibrated(image):
+        _warn_of_other_units(SimpleItk().grid(image), grid)
+    return _warp(image, grid, transform, how, fill)
+
+
+def _warn_of_other_units(own: Grid, grid: Grid) -> None:
+    """Other programs often leave a microscope's numbers in microns or pixels."""
+    widths = [max(np.multiply(each.size, each.spacing)[:2]) for each in (own, grid)]
+    if max(widths) > OTHER_UNITS * min(widths):
+        warn(
+            f"By its voxel size the image is {widths[0]:.3g} mm wide, and the output's grid is {widths[1]:.3g} mm. "
+            "If the reference or the transform counts in microns or pixels, give it in millimetres."
+        )
+
+
+def _warp(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
     kind = SimpleItk().array(image).dtype
     if image.GetDimension() == 4:
         result = _warp_series(image, grid, transform, how, fill)
@@ -103,7 +121,7 @@ def _warp_series(series: sitk.Image, grid: Grid, transform: sitk.Transform, how:
             f"{grid.dimension}-D."
         )
     frames = [
-        warp_image(noted(SimpleItk().image(frame, own, values.ndim > 4), notes_of(series)), grid, transform, how, fill)
+        _warp(noted(SimpleItk().image(frame, own, values.ndim > 4), notes_of(series)), grid, transform, how, fill)
         for frame in values
     ]
     volumes = frames if grid.dimension == 3 else [sitk.JoinSeries([frame]) for frame in frames]

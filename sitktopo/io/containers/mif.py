@@ -16,6 +16,7 @@ from sitktopo.io.containers.packed import opened, read_array, read_rest
 from sitktopo.io.containers.text import exactly, numbers_in
 from sitktopo.io.containers.text_headers import LONGEST_HEADER
 from sitktopo.io.geometry import FLIP, grid_from, matrix_of
+from sitktopo.io.suffixes import MIH, has_suffix
 
 MAGIC = b"mrtrix image"
 # The entries that describe the voxels.
@@ -54,15 +55,20 @@ class MifHeader:
 
 def read_mif_header(path: Path) -> MifHeader:
     with opened(path) as stream:
-        return _header(stream)
+        return _header(stream, path)
 
 
 def read_mif(path: Path) -> tuple[MifHeader, NDArray[Any]]:
     """The voxels are indexed as `dim` lists the axes, and have their real values."""
     with opened(path) as stream:
-        header = _header(stream)
-        array = _voxels(stream, path, header)
-        read_rest(stream)
+        header = _header(stream, path)
+        if has_suffix(path, MIH):
+            array = _voxels_beside(path, header)
+        elif (place := header["file"].split())[0] != ".":
+            raise InputError(f"Its voxels lie in another file. Convert it: mrconvert {path} plain.mif")
+        else:
+            array = _voxels(stream, path, header, int(place[1]))
+            read_rest(stream)
     offset, scale = _numbers(header["scaling"]) if header.all("scaling") else (0, 1)
     return header, array if (offset, scale) == (0, 1) else offset + scale * array.astype(float)
 
@@ -95,7 +101,7 @@ def _listed(numbers: Any) -> str:
     return exactly(numbers).replace(" ", ",")
 
 
-def _header(stream: IO[bytes]) -> MifHeader:
+def _header(stream: IO[bytes], path: Path) -> MifHeader:
     if stream.readline(100).strip() != MAGIC:
         raise ValueError("it doesn't begin as MRtrix's images do")
     lines: list[tuple[str, str]] = []
@@ -105,22 +111,33 @@ def _header(stream: IO[bytes]) -> MifHeader:
             return MifHeader(tuple(lines))
         if colon and not key.startswith("#"):
             lines.append((key.strip().lower() if key.strip().lower() in OWN else key.strip(), value.strip()))
+    if has_suffix(path, MIH):
+        return MifHeader(tuple(lines))
     raise EOFError("its header has no end")
 
 
-def _voxels(stream: IO[bytes], path: Path, header: MifHeader) -> NDArray[Any]:
+def _voxels_beside(path: Path, header: MifHeader) -> NDArray[Any]:
+    if len(header.all("file")) > 1:
+        raise InputError(f"Its voxels lie in several files. Convert it: mrconvert {path} plain.mif")
+    name, start = (*header["file"].split(), "0")[:2]
+    if not (data := path.parent / name).is_file():
+        raise InputError(f"Its voxels lie in {name}, which is missing. Put that file beside it.")
+    with data.open("rb") as stream:
+        return _voxels(stream, data, header, int(start))
+
+
+def _voxels(stream: IO[bytes], path: Path, header: MifHeader, start: int) -> NDArray[Any]:
     """`layout` gives each axis its rank in the file, and a minus if it runs back."""
     shape, steps = header.shape, [each.strip() for each in header["layout"].split(",")]
     kind = DATA_TYPE.fullmatch(header["datatype"].lower())
-    name, _, start = header["file"].partition(" ")
-    if not (kind or header["datatype"].lower() == "bit") or name != ".":
+    if not (kind or header["datatype"].lower() == "bit"):
         raise InputError(
-            f"Only real numbers in one file are supported. Convert it: mrconvert {path} -datatype float32 plain.mif"
+            f"It holds {header['datatype']}, and only real numbers are read. Take their magnitude with mrcalc."
         )
     ranks = [abs(int(step)) for step in steps]
-    if sorted(ranks) != list(range(len(shape))) or min(shape) < 1 or not stream.tell() <= int(start) <= LONGEST_HEADER:
+    if sorted(ranks) != list(range(len(shape))) or min(shape) < 1 or not stream.tell() <= start <= LONGEST_HEADER:
         raise ValueError("its layout or its offset is impossible")
-    stream.seek(int(start))
+    stream.seek(start)
     stored = tuple(shape[axis] for axis in np.argsort(ranks))
     if kind:
         stored_as = np.dtype(f"{'>' if kind[3] == 'be' else '<'}{KINDS[kind[1]]}{int(kind[2]) // 8}")

@@ -1,10 +1,12 @@
 """The text headers of MetaImage and NRRD files, for what ITK doesn't tell: where the voxels lie, and how."""
 
+import html
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sitktopo.io.suffixes import META, NRRD, has_suffix
+from sitktopo.io.suffixes import ANY_TIFF, META, MIH, NRRD, has_suffix
 
 LONGEST_HEADER = 1 << 24
 DATA_KEYS = ("elementdatafile", "datafile")
@@ -52,9 +54,26 @@ def files_of(path: Path) -> list[Path]:
     if has_suffix(path, ANALYZE_PARTS):
         stem = re.sub(r"(?i)\.(hdr|img)(\.gz)?$", "", path.name)
         others = [path.with_name(stem + case(part)) for part in ANALYZE_PARTS for case in (str.lower, str.upper)]
+    elif has_suffix(path, MIH):
+        with path.open(errors="surrogateescape") as stream:
+            others = [
+                path.parent / name for name in re.findall(r"(?im)^file: *(\S{1,250})", stream.read(LONGEST_HEADER))
+            ]
+    elif has_suffix(path, ANY_TIFF):
+        others = _rest_of_ome_set(path)
     else:
         others = _data_files(path, read_header(path))
     return [path, *(each for each in others if each != path and each.is_file())]
+
+
+def _rest_of_ome_set(path: Path) -> list[Path]:
+    import tifffile
+
+    # Reading it will say what is wrong with it.
+    with suppress(Exception):
+        names = re.findall(r'FileName="([^"]{1,250})"', tifffile.tiffcomment(path) or "")
+        return [path.parent / html.unescape(name) for name in dict.fromkeys(names)]
+    return []
 
 
 def _data_files(path: Path, header: Header) -> list[Path]:

@@ -66,7 +66,9 @@ def read_tiff(path: Path, labels: bool = False) -> sitk.Image | None:
         _check_pages(file, series)
         if len(file.series) > 1 and not (file.is_lsm or file.is_svs or file.is_ndpi):
             warn(f"{path} holds {len(file.series)} images, and only the first is read.")
-        voxels = _in_order(series.asarray(), series.axes)
+        if (pages := series.asarray()).shape != series.shape:
+            raise EOFError(SHORT)
+        voxels = _in_order(pages, series.axes)
         calibration = _ome(file) if file.is_ome else _lsm(file) if file.is_lsm else _imagej(file)
         is_colour = "C" not in series.axes and first.photometric in (
             tifffile.PHOTOMETRIC.RGB,

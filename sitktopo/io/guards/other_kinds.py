@@ -40,7 +40,7 @@ KINDS = (
     _image("a NIfTI image", rb".{344}n[+i]1\0|.{4}n[+i]2\0", *suffixes.NIFTI, ".hdr.gz"),
     _image("a NRRD image", rb"NRRD000", *suffixes.NRRD),
     _image("a MetaImage", rb"ObjectType *= *Image", *suffixes.META),
-    _image("an MRtrix image", rb"mrtrix image", *suffixes.MIF, ".mih"),
+    _image("an MRtrix image", rb"mrtrix image", *suffixes.MIF, *suffixes.MIH),
     _image("a PNG picture", rb"\x89PNG", *suffixes.PNG),
     _image("a JPEG picture", rb"\xff\xd8\xff", ".jpg", ".jpeg"),
     _image("a JPEG 2000 picture", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", ".jp2", ".j2k", ".jpt"),

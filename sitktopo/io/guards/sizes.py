@@ -10,8 +10,10 @@ from typing import IO, Any
 import numpy as np
 import SimpleITK as sitk
 
+from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.machine import require_memory
-from sitktopo.io.containers.text_headers import LONGEST_HEADER, files_of, read_header
+from sitktopo.errors import InputError
+from sitktopo.io.containers.text_headers import LONGEST_HEADER, Header, files_of, read_header
 from sitktopo.io.guards.checksums import check_compressed
 from sitktopo.io.guards.truncation import check_whole
 from sitktopo.io.suffixes import META, NRRD, has_suffix
@@ -19,6 +21,7 @@ from sitktopo.io.suffixes import META, NRRD, has_suffix
 # Deflate can't pack more bytes than this into one.
 GREATEST_EXPANSION = 1032
 MOST_EXTENSIONS = 1000
+GEOMETRY_KEYS = ("transformmatrix", "rotation", "orientation", "elementspacing", "spacedirections", "spacings")
 
 
 def check_voxels(shape: tuple[int, ...], item_bytes: int, stored_bytes: float = math.inf, copies: int = 2) -> None:
@@ -38,6 +41,7 @@ def check_image(path: Path, slices: int = 1) -> None:
         stored = sum(each.stat().st_size for each in files_of(path)) * GREATEST_EXPANSION
     if header.integer("compresseddatasize") > stored / GREATEST_EXPANSION:
         raise EOFError("it is shorter than its header says")
+    _check_geometry(header)
     reader = sitk.ImageFileReader()
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
@@ -47,6 +51,14 @@ def check_image(path: Path, slices: int = 1) -> None:
     components = reader.GetNumberOfComponents()
     check_whole(path, header, math.prod(reader.GetSize()) * components, item_bytes // components)
     check_compressed(path, header, math.prod(reader.GetSize()) * item_bytes)
+
+
+def _check_geometry(header: Header) -> None:
+    """ITK's decomposition of the axes never ends once their squares overflow."""
+    for key in GEOMETRY_KEYS:
+        numbers = re.findall(r"(?i)\d+\.?\d*(?:e[+-]?\d+)?|\binf", header.entries.get(key, ""))
+        if any(float(number) >= UNDEFINED_FROM for number in numbers):
+            raise InputError(f"Its header's axes or spacing hold a number beyond {UNDEFINED_FROM:g}. Export it again.")
 
 
 def check_nifti_header(path: Path) -> None:
