@@ -152,7 +152,9 @@ def _reach_of(field: sitk.Image) -> Grid:
         ends += [indices.min(axis=(0, 1)), indices.max(axis=(0, 1))]
     first, extent = np.min(ends, axis=0), np.ptp(ends, axis=0)
     scale = np.where((np.array(grid.size) > 1) & (extent > 0), extent / np.maximum(np.subtract(grid.size, 1), 1), 1)
-    return grid_with(grid.size, grid.spacing * scale, grid.points(first), np.reshape(grid.direction, (3, 3)))
+    return grid_with(
+        grid.size, np.multiply(grid.spacing, scale), grid.points(first), np.reshape(grid.direction, (3, 3))
+    )
 
 
 def _field_of(dataset: Any, item: Item) -> ArrayField:
