@@ -82,6 +82,8 @@ class TopologyCertificationFilter(InBlocks, Filter[TopologyReport]):
                     report = survey(
                         store, self._bounds_on(store.form.grid), budget, runner, self._stage(0, 0.99)
                     ).report
+            elif spline := self._as_spline(x):
+                report = self._judge_transform(spline, workers)
             else:
                 x = array.image if (array := self._as_array(x)) else x
                 report = self._judge_field(x, workers) if is_field(x) else self._judge_transform(x, workers)

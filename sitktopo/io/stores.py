@@ -15,7 +15,7 @@ from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import Layout, placed, working_type
 from sitktopo.io.containers import zarr_nodes
 from sitktopo.io.containers.dask_arrays import stores_behind
-from sitktopo.io.containers.ome import OME, OmeLevel, fields_named_in
+from sitktopo.io.containers.ome import CUBIC, OME, OmeLevel, fields_named_in, interpolations_named_in
 from sitktopo.io.containers.zarr_files import require_filled
 from sitktopo.io.containers.zarr_nodes import Region, arrays_in, is_dask_array, is_node
 from sitktopo.io.conventions import Convention, Encoding
@@ -101,6 +101,8 @@ class FieldStore:
     convention: Convention
     level: OmeLevel | None = None
     left_out: tuple[str, ...] = ()
+    # As OME-Zarr names it.
+    interpolation: str = "linear"
 
     @classmethod
     def of(cls, node: Any, options: FileOptions) -> "FieldStore":
@@ -128,10 +130,15 @@ class FieldStore:
         form = StoredForm(layout, grid, encoding, array.dtype)
         if len(grid.long_axes) < 2 or not all(grid.size):
             raise InputError(f"A field of size {grid.size} has no cells.")
+        named = interpolations_of(array)
+        if unknown := sorted(named - {"linear", *CUBIC}):
+            raise InputError(f"It asks for '{unknown[0]}' interpolation, for which there is no proof.")
+        if "linear" in named and len(named) > 1:
+            caveats.append("Its metadata name both linear and cubic interpolation. It is taken as cubic.")
         for caveat in filter(None, caveats):
             warn(caveat)
         others = [] if level is None or group is None else [n for n in arrays_in(group) if n != level.path]
-        return cls(array, form, convention, level, tuple(others))
+        return cls(array, form, convention, level, tuple(others), min(named, default="linear"))
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -174,7 +181,9 @@ class FieldStore:
         zarr_nodes.refuse_vast_chunks(self.array, to_write=True)
         documents = zarr_nodes.documents_like(self.array, self.member)
         if self.level and self.member:
-            documents |= zarr_nodes.group_documents(self.level.alone(), self.member, self.array.metadata.zarr_format)
+            documents |= zarr_nodes.group_documents(
+                self.level.alone(self.interpolation), self.member, self.array.metadata.zarr_format
+            )
         return documents
 
     def warn_of_left_out(self) -> None:
@@ -193,6 +202,21 @@ def declares_field(node: Any) -> bool:
     """Whether its OME-Zarr metadata say that it is one."""
     level = located(node)[1]
     return bool(level and level.is_field)
+
+
+def interpolations_of(array: Any) -> set[str]:
+    """All that OME-Zarr names for it: in its own group, and in any image or scene around that."""
+    if not is_node(array):
+        return set()
+    holders = [(array, ""), *zarr_nodes.enclosing_groups(array)]
+    return {name for node, path in holders for name in interpolations_named_in(dict(node.attrs), path)}
+
+
+def is_spline(item: Any) -> bool:
+    """Whether it is a store whose metadata ask for a cubic B-spline through its nodes."""
+    if isinstance(item, FieldStore):
+        return item.interpolation in CUBIC
+    return is_node(item) and not interpolations_of(located(item)[0]).isdisjoint(CUBIC)
 
 
 def located(node: Any) -> tuple[Any, OmeLevel | None, Any]:

@@ -7,8 +7,10 @@ from sitktopo.blocks.choice import setting_against_blocks
 from sitktopo.errors import InputError
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.correction.field import DisplacementFieldTopologyCorrectionFilter
+from sitktopo.io.containers.zarr_nodes import open_node
 from sitktopo.io.deformations import file_options, open_field_store
 from sitktopo.io.reading import reading
+from sitktopo.io.stores import is_spline
 from sitktopo.io.suffixes import ZARR, has_suffix, is_store
 from sitktopo.tasks.base import Outcome, Watch
 from sitktopo.tasks.check import CheckTask
@@ -38,8 +40,11 @@ def run_within(
 
 
 def _settings(task: CheckTask | CorrectTask) -> dict[str, Any]:
-    settings = {"field": None} | {each.name: getattr(task, each.name) for each in fields(task)}
+    settings: dict[str, Any] = {"field": None} | {each.name: getattr(task, each.name) for each in fields(task)}
     settings["field"] = is_store(task.field)
+    if settings["field"]:
+        with reading(task.field):
+            settings["spline"] = is_spline(open_node(task.field))
     if isinstance(task, CorrectTask):
         settings["output"] = has_suffix(task.output, ZARR)
     return settings
@@ -48,4 +53,6 @@ def _settings(task: CheckTask | CorrectTask) -> dict[str, Any]:
 def _worded(setting: str) -> str:
     if setting == "field":
         return "only a Zarr store is read that way. `sitktopo convert` makes one"
+    if setting == "spline":
+        return "the store asks for cubic interpolation, which needs the whole field in memory"
     return f"--{setting.replace('_', '-')} as given needs the whole field in memory"

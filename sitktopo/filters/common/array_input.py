@@ -10,7 +10,8 @@ from sitktopo.io.conventions import Convention
 from sitktopo.io.formats.base import FileOptions
 from sitktopo.io.formats.zarr_store import whole_field
 from sitktopo.io.registry import choices, convention_named
-from sitktopo.io.stores import FieldStore, declares_field, is_lazy
+from sitktopo.io.stores import FieldStore, declares_field, is_lazy, is_spline
+from sitktopo.toolkits.node_spline import NodeSpline
 
 
 def _convention_name(label: str, value: Any) -> str | None:
@@ -36,7 +37,16 @@ class TakesArrays:
         None, spacing_of, "For an array with no reference image, the distance between its nodes along each of its axes."
     )
 
+    def _as_spline(self, item: Any) -> NodeSpline | None:
+        """For a store that asks for cubic interpolation."""
+        return NodeSpline(whole_field(self._as_store(item)).image) if is_spline(item) else None
+
     def _as_array(self, item: Any) -> ArrayField | None:
+        if is_spline(item):
+            raise InputError(
+                "The store asks for cubic interpolation, which makes it a B-spline. Read it with ReadTransform, and "
+                "repair it with BSplineTopologyCorrectionFilter."
+            )
         if is_lazy(item):
             return whole_field(self._as_store(item), self._computed)
         if is_array(item):

@@ -13,11 +13,12 @@ from sitktopo.filters.common.array_input import TakesArrays
 from sitktopo.filters.common.bounded import Bounded, Interpolated
 from sitktopo.filters.common.parameters import number_from, optional, parameter
 from sitktopo.io.containers.zarr_nodes import is_dask_array
-from sitktopo.io.stores import FieldStore, is_lazy
+from sitktopo.io.stores import FieldStore, is_lazy, is_spline
 
 # How an error names each setting that rules out blocks.
 WORDED = {
     "field": "A field that is in memory already",
+    "spline": "The store's cubic interpolation",
     "min_jacobian": "An image of bounds",
     "max_jacobian": "An image of bounds",
     "interpolator": "Cubic interpolation",
@@ -56,6 +57,7 @@ class InBlocks(Bounded, Interpolated, TakesArrays):
         """None if it is to be taken whole. `own` holds the settings that only this filter has."""
         shared = {
             "field": is_lazy(item),
+            "spline": is_spline(item),
             "min_jacobian": self.GetMinimumJacobian(),
             "max_jacobian": self.GetMaximumJacobian(),
             "interpolator": self.GetInterpolator(),

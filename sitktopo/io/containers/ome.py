@@ -5,6 +5,8 @@ versions can describe the same array, and are read too.
 """
 
 import copy
+import posixpath
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +23,8 @@ OME = Convention(
 # The types of a vector axis, and of the transformation that such a field defines.
 VECTOR_AXES, FIELD_TRANSFORMS = ("displacement", "coordinate"), ("displacements", "coordinates")
 LPS = {"x": "right-to-left", "y": "anterior-to-posterior", "z": "inferior-to-superior"}
+# The names of cubic interpolation in the schema, and in the text of the specification.
+CUBIC = ("cubic", "bspline-cubic")
 # Where a new store has its array.
 LEVEL = "0"
 
@@ -44,6 +48,11 @@ class OmeLevel:
         return cls(attributes, path) if path is not None and path in levels else None
 
     @property
+    def can_name_interpolation(self) -> bool:
+        """Only a multiscale image of version 0.6 or later has a place for it."""
+        return bool(self.path) and "coordinateSystems" in self._image
+
+    @property
     def is_field(self) -> bool:
         return any(axis.get("type") in VECTOR_AXES for axis in self._axes)
 
@@ -60,9 +69,6 @@ class OmeLevel:
         names = [str(axes[number]["name"]).lower() for number in spatial]
         if set(names) == set("xyz"[:count]) and sorted(names) not in (names, names[::-1]):
             raise InputError(f"Its spatial axes are {', '.join(names)}. Only z, y, x and x, y, z are understood.")
-        for each in self._image.get("coordinateTransformations", []):
-            if each.get("type") in FIELD_TRANSFORMS and each.get("interpolation", "linear") != "linear":
-                raise InputError(f"It asks for '{each['interpolation']}' interpolation, for which there is no proof.")
         layout = Layout(shape, (), others == [0], z_first=names != list("xyz"[:count]))
         layout = layout._replace(size=layout.ordered([shape[number] for number in spatial]))
         steps, origin = (np.array(layout.ordered(values[spatial].tolist())) for values in self._placement())
@@ -86,15 +92,24 @@ class OmeLevel:
             *["Positions stay along the store's own axes, which are not oriented as LPS."] * turned,
         ]
 
-    def alone(self) -> dict[str, Any]:
-        """The attributes of a group that holds only this level."""
+    def alone(self, interpolation: str = "linear") -> dict[str, Any]:
+        """The attributes of a group that holds only this level. They name the interpolation that a parent named."""
         attributes = copy.deepcopy(self.attributes)
         image = replace(self, attributes=attributes)._image
         _ome(attributes)["multiscales"] = [image]
+        uses = _uses(attributes, self.path)
         image["datasets"] = [level for level in image["datasets"] if level["path"] == self.path]
-        for each in image.get("coordinateTransformations", []):
-            if each.get("type") in FIELD_TRANSFORMS:
-                each["path"] = self.path
+        if interpolation != "linear" and not uses:
+            space = {"name": "space of the field", "axes": [axis for axis in self._axes if axis.get("type") == "space"]}
+            is_coordinate = any(axis.get("type") == "coordinate" for axis in self._axes)
+            ends = {end: {"name": space["name"]} for end in ("input", "output")}
+            uses = [{"type": FIELD_TRANSFORMS[is_coordinate], **ends}]
+            image["coordinateSystems"].append(space)
+            image.setdefault("coordinateTransformations", []).extend(uses)
+        for each in uses:
+            each["path"] = self.path
+            if interpolation != "linear":
+                each["interpolation"] = interpolation
         return attributes
 
     @property
@@ -141,12 +156,33 @@ class OmeLevel:
 
 def fields_named_in(attributes: dict[str, Any]) -> list[str]:
     """The paths of the fields that a group's transformations use."""
-    holders = [_ome(attributes), *_ome(attributes).get("multiscales", [])]
-    steps = [step for holder in holders for step in holder.get("coordinateTransformations", [])]
-    return [step["path"] for step in steps if step.get("type") in FIELD_TRANSFORMS and "path" in step]
+    return [str(step["path"]) for step in _field_steps(_ome(attributes)) if "path" in step]
 
 
-def attributes_for(grid: Grid) -> dict[str, Any]:
+def interpolations_named_in(attributes: dict[str, Any], path: str) -> set[str]:
+    """Those with which a group's transformations use the array at this path in it."""
+    return {str(step.get("interpolation", "linear")) for step in _uses(attributes, path)}
+
+
+def _uses(attributes: dict[str, Any], path: str) -> list[dict[str, Any]]:
+    """The transformations that name the array, a group around it, or another level of its image."""
+    places = {".", *(posixpath.normpath("/".join(path.split("/")[:n])) for n in range(1, path.count("/") + 2))}
+    for image in _ome(attributes).get("multiscales", []):
+        if path in (levels := [level["path"] for level in image["datasets"]]):
+            places.update(map(posixpath.normpath, levels))
+    steps = _field_steps(_ome(attributes))
+    return [step for step in steps if posixpath.normpath(str(step.get("path", "")).strip("/")) in places]
+
+
+def _field_steps(item: Any) -> Iterator[dict[str, Any]]:
+    """At any depth: in an image or a scene, and within a sequence, a bijection or any other wrapper."""
+    if isinstance(item, dict) and item.get("type") in FIELD_TRANSFORMS:
+        yield item
+    for member in item.values() if isinstance(item, dict) else item if isinstance(item, list) else ():
+        yield from _field_steps(member)
+
+
+def attributes_for(grid: Grid, interpolation: str = "linear") -> dict[str, Any]:
     """Those of a new group of version 0.6, whose array has its components first."""
     axes = [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"[-grid.dimension :]]
     steps = [
@@ -161,7 +197,7 @@ def attributes_for(grid: Grid) -> dict[str, Any]:
             {"name": "physical", "axes": axes},
         ],
         "datasets": [{"path": LEVEL, "coordinateTransformations": [placement]}],
-        "coordinateTransformations": [{"type": "displacements", **ends, "path": LEVEL, "interpolation": "linear"}],
+        "coordinateTransformations": [{"type": "displacements", **ends, "path": LEVEL, "interpolation": interpolation}],
     }
     return {"ome": {"version": "0.6", "multiscales": [image]}}
 

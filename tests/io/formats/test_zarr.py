@@ -140,7 +140,7 @@ def test_a_field_in_a_group_is_found_or_asked_for():
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"linear"', '"bspline-cubic"', "'bspline-cubic' interpolation"),
+        ('"linear"', '"nearest"', "'nearest' interpolation"),
         ('"type": "scale"', '"type": "affine"', "placed by a 'affine'"),
         ('"name": "y", "type": "space"', '"name": "t", "type": "time"', "t (time)"),
         ('"type": "displacement"', '"type": "channel"', "no field itself"),
