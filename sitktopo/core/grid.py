@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sitktopo.errors import InputError
+
 
 class Stated(NamedTuple):
     """The numbers of a NIfTI header that some tools count in, in place of millimetres."""
@@ -25,7 +27,11 @@ class Grid:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     direction: tuple[float, ...]
-    stated: Stated | None = field(default=None, compare=False, repr=False)
+    stated: Stated | None = field(default=None, compare=False, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if any(abs(cosine) >= 1e30 for cosine in self.direction):
+            raise InputError("Its matrix of directions holds a huge number, where cosines belong. Check its header.")
 
     @property
     def unit(self) -> float:

@@ -158,6 +158,13 @@ def test_niftyreg_takes_a_sform_in_any_unit_as_it_stands(units):
     assert gap(our_landings("mended.nii", None, units), niftyreg_landings("mended.nii")) < 0.03
 
 
+def test_a_chain_of_niftyregs_files_keeps_the_images_unit():
+    edit("fixed.nii.gz", xyzt_units=3)
+    np.savetxt("affine.txt", nibabel.affines.from_matvec(np.eye(3), (0, 0, 50)))
+    twice = topo.ReadTransform(["affine.txt"] * 2, "aladin", "fixed.nii.gz")
+    assert twice.TransformPoint((0, 0, 0)) == pytest.approx((0, 0, 0.1))
+
+
 def test_apply_warps_images_in_microns_as_reg_resample_does():
     for name in ("fixed", "moving"):
         edit(f"{name}.nii.gz", xyzt_units=3)
@@ -175,14 +182,15 @@ def test_apply_carries_niftyregs_edge_on(file):
     call(F3D)
     call("reg_transform -ref fixed.nii.gz -def cpp.nii positions.nii")
     regrid("fixed.nii.gz", (17, 16, 15), 2, (-3, -3.5, -2))
-    expected = niftyreg_landings(file)
-    np.savetxt("points.csv", world_points("fixed.nii.gz")[::37] * RAS, delimiter=",", header="x,y,z", comments="")
-    ours(f"apply {file} points.csv -o moved.csv")
-    assert gap(np.loadtxt("moved.csv", delimiter=",", skiprows=1) * RAS, expected) < 0.01
     world = nibabel.affines.from_matvec(40 * np.eye(3), [-160] * 3)
     nibabel.save(nibabel.Nifti1Image(np.indices((9, 9, 9), "f4")[0] * 40 - 160, world), "x.nii")
+    call(f"reg_resample -ref fixed.nii.gz -flo x.nii -trans {file} -inter 1 -res theirs.nii")
     ours(f"apply {file} x.nii --reference fixed.nii.gz -o warped.nii")
-    assert gap(nibabel.load("warped.nii").get_fdata().reshape(-1, 1)[::37], expected[:, :1]) < 0.01
+    found, expected = (nibabel.load(name).get_fdata().reshape(-1, 1) for name in ("warped.nii", "theirs.nii"))
+    assert gap(found, expected) < 0.01
+    np.savetxt("points.csv", world_points("fixed.nii.gz")[::37] * RAS, delimiter=",", header="x,y,z", comments="")
+    ours(f"apply {file} points.csv -o moved.csv")
+    assert gap(-np.loadtxt("moved.csv", delimiter=",", skiprows=1)[:, :1], expected[::37]) < 0.01
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -312,6 +320,14 @@ def test_vtks_own_file_of_points_alone(kind, binary, version):
     expected = np.array([TURN.TransformPoint(point) for point in given])
     assert np.array([reader.GetOutput().GetPoint(n) for n in (0, 1)]) == pytest.approx(expected, abs=1e-5)
     assert read_shape(Path("moved.vtk"), 3).points == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_fields_huge_direction_is_refused():
+    sitk.WriteImage(sitk.Image((3, 3, 3), sitk.sitkVectorFloat32), "field.mha")
+    Path("field.mha").write_bytes(
+        Path("field.mha").read_bytes().replace(b"Matrix = 1 0 0 0 1 0", b"Matrix = 1 0 0 0 1 1e40")
+    )
+    assert "matrix" in ours("check field.mha", 2).stderr
 
 
 READ_ALL = """
