@@ -45,7 +45,7 @@ class ControlPoints:
         factors = 1 + 2 * margin_of(grid) / (size - order)
         origin = grid.points((1 - factors) * (size - 1) / 2)
         wider = replace(grid, spacing=tuple((factors * grid.spacing).tolist()), origin=tuple(origin.tolist()))
-        self.grid, self.positions = grid, positions
+        self.grid = grid
         self._scale, self._centre = factors.prod() ** (1 / grid.dimension), positions.mean(axis=0)
         self._points = node_points(wider)
         moves = self._centre + self._scale * (positions - self._centre) - self._points

@@ -15,13 +15,13 @@ from sitktopo.core.grid import Grid
 from sitktopo.core.machine import require_memory
 from sitktopo.core.spline import Array, Spline
 from sitktopo.core.workers import Workers, spans
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.io.arrays import ArrayField, Layout
 from sitktopo.io.formats.base import Deformation, DeformationFile, FileOptions, Source
 from sitktopo.io.formats.control_points import ControlPointFormat, ControlPoints, SplineOriginal, margin_of, node_points
 from sitktopo.io.formats.niftyreg import NAME, POSITIONS, in_fixed_unit, moving_unit
 from sitktopo.io.formats.niftyreg_edge import missing_nodes, widened
-from sitktopo.io.geometry import FLIP, RAS_TO_LPS, inverted, linear_from, matrix_of
+from sitktopo.io.geometry import FLIP, RAS_TO_LPS, inverted, linear_from
 from sitktopo.registration import operators
 from sitktopo.toolkits.transforms import transform_of
 
@@ -43,35 +43,21 @@ class _Original(SplineOriginal):
     stored: NDArray[Any]
     # From the stored positions to LPS millimetres.
     scales: Array
-    # For each axis, the control points that were added before and after.
-    added: NDArray[np.int_]
+    is_widened: bool
+
+    def stores(self, transform: sitk.Transform) -> bool:
+        """Added control points have no place in it, since reg_resample would lay a wider grid elsewhere."""
+        return not (self.is_widened and self.points.changes(transform)[0].any())
 
     def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
         from sitktopo.io.containers.nifti import write_nifti
 
         assert isinstance(content, sitk.Transform) and POSITIONS.intent
-        (changed, positions), grid, header = self.points.changes(content), self.points.grid, self.header
+        (changed, positions), grid = self.points.changes(content), self.points.grid
         array = self.stored.astype(np.result_type(self.stored, np.float32))
         if changed.any():
-            if self.added.any():
-                array, header = self._widened(array)
-            view = Layout(array.shape, grid.size).view(array)
-            view[changed.reshape(grid.shape)] = positions / self.scales
-        write_nifti(path, array, grid, POSITIONS.intent, header)
-
-    def _widened(self, array: NDArray[Any]) -> tuple[NDArray[Any], "Nifti1Header"]:
-        """The repair may need the added points to differ from the edge, so the file gets them too."""
-        grid, header, first = self.points.grid, self.header.copy(), np.append(-self.added[:, 0], 0)[:3]
-        shape = (*grid.size, *array.shape[grid.dimension :])
-        wider = np.empty(shape, array.dtype, "F")
-        Layout(shape, grid.size).view(wider)[...] = (self.points.positions / self.scales).reshape(*grid.shape, -1)
-        sform, qform = header.get_sform(), header.get_qform()
-        for axis, name in enumerate("xyz"):
-            header[f"srow_{name}"][3] += sform[axis, :3] @ first
-            header[f"qoffset_{name}"] += qform[axis, :3] @ first
-        if not (header["sform_code"] or header["qform_code"]):
-            header.set_sform(matrix_of(Linear(np.diag(header["pixdim"][1:4]), header["pixdim"][1:4] * first)), 1)
-        return wider, header
+            Layout(array.shape, grid.size).view(array)[changed.reshape(grid.shape)] = positions / self.scales
+        write_nifti(path, array, grid, POSITIONS.intent, self.header)
 
 
 class ControlGrid(ControlPointFormat):
@@ -102,12 +88,19 @@ class ControlGrid(ControlPointFormat):
         if kind == CUBIC and fixed and fixed.dimension == count:
             corners = affines[0].apply(fixed.corners()) if affines else fixed.corners()
             added = missing_nodes(grid, corners, 0.9 * margin_of(grid) - 1, is_spline=True)
+            if not affines and np.abs(np.linalg.solve(grid.matrix, corners[0] - grid.origin) - 1).max() > 0.01:
+                warn(
+                    "The reference doesn't begin where the image of this control grid did. The grid is placed by its "
+                    "header, as reg_transform does. reg_resample would lay it from the reference's first voxel."
+                )
         if added.any():
             moves = widened(Field(positions - node_points(grid), grid), added)
             grid, positions = moves.grid, node_points(moves.grid) + moves.nodes
         points = ControlPoints(grid, ORDERS[int(kind)], positions * to_moving)
         content = transform_of([*affines[:1], points.spline, *affines[1:]])
-        return DeformationFile(content, original=_Original(points, nifti.header, stored, scales * to_moving, added))
+        return DeformationFile(
+            content, original=_Original(points, nifti.header, stored, scales * to_moving, bool(added.any()))
+        )
 
 
 def _old_kind(source: Source) -> bytes | None:

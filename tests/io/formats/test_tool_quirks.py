@@ -184,8 +184,10 @@ def test_apply_carries_niftyregs_edge_on(file):
     regrid("fixed.nii.gz", (17, 16, 15), 2, (-3, -3.5, -2))
     world = nibabel.affines.from_matvec(40 * np.eye(3), [-160] * 3)
     nibabel.save(nibabel.Nifti1Image(np.indices((9, 9, 9), "f4")[0] * 40 - 160, world), "x.nii")
-    call(f"reg_resample -ref fixed.nii.gz -flo x.nii -trans {file} -inter 1 -res theirs.nii")
-    ours(f"apply {file} x.nii --reference fixed.nii.gz -o warped.nii")
+    call(f"reg_transform -ref fixed.nii.gz -def {file} dense.nii")
+    call("reg_resample -ref fixed.nii.gz -flo x.nii -trans dense.nii -inter 1 -res theirs.nii")
+    said = ours(f"apply {file} x.nii --reference fixed.nii.gz -o warped.nii").stderr
+    assert ("reg_resample would" in said) == (file == "cpp.nii")
     found, expected = (nibabel.load(name).get_fdata().reshape(-1, 1) for name in ("warped.nii", "theirs.nii"))
     assert gap(found, expected) < 0.01
     np.savetxt("points.csv", world_points("fixed.nii.gz")[::37] * RAS, delimiter=",", header="x,y,z", comments="")
@@ -201,7 +203,16 @@ def test_niftyreg_carries_its_edge_on(dimension):
     assert gap(our_moves("cpp.nii"), reg_transform("cpp.nii")) < 0.01
     edit("cpp.nii", push(40))
     ours("correct cpp.nii --reference fixed.nii.gz -o mended.nii")
+    assert nibabel.load("mended.nii").shape[:dimension] == nibabel.load("fixed.nii.gz").shape
     assert gap(our_moves("mended.nii"), reg_transform("mended.nii")) < 0.01
+
+
+def test_reg_resample_lays_a_grid_from_the_references_first_voxel():
+    call(F3D)
+    for name in ("first.nii", "shifted.nii"):
+        call(f"reg_resample -ref fixed.nii.gz -flo moving.nii.gz -trans cpp.nii -inter 1 -res {name}")
+        regrid("fixed.nii.gz", (26, 24, 22), 1, (2, 0, 0))
+    assert nibabel.load("first.nii").get_fdata() == pytest.approx(nibabel.load("shifted.nii").get_fdata(), abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["NREG_CPP_FILE", ""])
