@@ -112,7 +112,7 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
     """Files in the order in which they act on a fixed point. The convention is for those whose headers name none."""
     if len(paths) == 1:
         return read_deformation(paths[0], options)
-    files = []
+    files: list[DeformationFile] = []
     for number, path in enumerate(paths):
         named = options.convention if _needs_name(path, options.convention) else None
         tool = convention_of(path, named)

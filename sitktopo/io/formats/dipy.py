@@ -60,10 +60,10 @@ class Mapping(Format):
         if (grid := SimpleItk().grid(content)).dimension != 3:
             raise InputError("DIPY's saved mappings are 3-D, and this field is 2-D.")
         # DIPY warps in single precision only.
-        content = sitk.Cast(content, sitk.sitkVectorFloat32)
+        field = sitk.Cast(content, sitk.sitkVectorFloat32)
         layout = Layout((*grid.size, 3), grid.size)
         both = [
-            stored_array(each, Encoding.ras(grid), layout, None) for each in (options.invert(content, grid), content)
+            stored_array(each, Encoding.ras(grid), layout, None) for each in (options.invert(field, grid), field)
         ]
         nibabel.save(nibabel.Nifti1Image(np.stack(both, axis=-1, dtype="f4"), inverted(FLIP @ matrix_of(grid))), path)
 

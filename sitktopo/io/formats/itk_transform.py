@@ -177,7 +177,8 @@ def _grid_of(entry: Entry, count: int) -> Grid:
     # The last number is a direction cosine, so the others show whether it is whole.
     if entry.is_open_ended and not np.allclose(axes @ axes.T, np.eye(count), rtol=0, atol=1e-12):
         raise open_end()
-    return Grid(tuple(size.astype(int).tolist()), *(tuple(each.tolist()) for each in (spacing, origin, direction)))
+    steps, start, cosines = (tuple(each.tolist()) for each in (spacing, origin, direction))
+    return Grid(tuple(size.astype(int).tolist()), steps, start, cosines)
 
 
 def _linear_part(entry: Entry, count: int) -> sitk.Transform:
