@@ -15,8 +15,8 @@ from sitktopo.tasks.invert import InvertTask
 from sitktopo.tasks.register import RegisterTask
 
 USUAL = ".nii.gz"
-# Slicer knows these files by both parts of the ending.
-SLICER_ENDINGS = (".seg.nrrd", ".mrk.json")
+# These files are known by both parts of the ending.
+DOUBLE_ENDINGS = (".seg.nrrd", ".mrk.json", ".ome.tif", ".ome.tiff")
 
 
 def _field_suffix(given: Mapping[str, Any], asked: str | None) -> str:
@@ -33,7 +33,7 @@ def _warp_suffix(given: Mapping[str, Any], asked: str | None) -> str:
 def _warped_suffix(given: Mapping[str, Any], asked: str | None) -> str:
     """What is asked for is an image's format, so points and surfaces always keep their own."""
     source = given["input"]
-    own = next((each for each in SLICER_ENDINGS if has_suffix(source, (each,))), suffix_of(source))
+    own = next((each for each in DOUBLE_ENDINGS if has_suffix(source, (each,))), suffix_of(source))
     if source.is_file() and shape_suffixes(source):
         return own
     return asked or (own if own.endswith(IMAGE_SUFFIXES) else USUAL)

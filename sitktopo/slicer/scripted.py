@@ -77,7 +77,12 @@ def _tagged(process: Filter[Any], title: str) -> Iterator[None]:
 
 def _shown(report: TopologyReport) -> str:
     least, greatest = report.jacobian_range
-    shown = {"verdict": report.verdict, "violating": report.violating_cells, "least": least, "greatest": greatest}
+    shown: dict[str, Any] = {
+        "verdict": report.verdict,
+        "violating": report.violating_cells,
+        "least": least,
+        "greatest": greatest,
+    }
     if isinstance(report, RegistrationReport):
         shown |= {"compared": report.metric, "doubts": " ".join(report.doubts) or "none"}
     return "".join(f"{name} = {value}\n" for name, value in shown.items())
