@@ -59,5 +59,5 @@ class Application:
             return ""
         return (
             f"The proof is for {asked} interpolation, but {self.tool} applies this field with {own} interpolation, "
-            "where it may fold. Leave the interpolator out to prove that."
+            f"where it may fold. Only the interpolator '{own}' proves it for that tool."
         )

@@ -13,7 +13,7 @@ from sitktopo.core.field import UNDEFINED_FROM
 from sitktopo.core.grid import Grid
 from sitktopo.core.spline import Array, Spline
 from sitktopo.core.workers import Workers, spans
-from sitktopo.errors import warn
+from sitktopo.errors import muted, warn
 from sitktopo.filters.certification import TopologyCertificationFilter
 from sitktopo.filters.coverage import warn_of_points_beyond, warn_of_reference_beyond
 from sitktopo.io.formats.base import Deformation, DeformationFile, field_grids
@@ -28,10 +28,8 @@ PIECE = 1 << 18
 
 def set_for_file(proof: Any, stored: DeformationFile, asked: str | None, onto: Grid | None) -> Any:
     """The filter, with the file's interpolator, and with no mask of its own left to the nodes that are defined."""
-    if proof.GetMask() is None and (defined := stored.defined_nodes()) is not None:
-        count = np.count_nonzero(SimpleItk().array(defined) == 0)
-        warn(f"{count:,} nodes are marked as undefined (NaN), and the cells that depend on them are not judged.")
-        proof.SetMask(defined)
+    if proof.GetMask() is None:
+        proof.SetMask(stored.defined_nodes())
     return proof.SetInterpolator(stored.interpolator(asked, onto))
 
 
@@ -52,7 +50,8 @@ def proved_as_applied(proof: Any, content: Deformation, application: Application
     if not judged.any() or is_image(claim.minimum) or is_image(claim.maximum):
         return report
     outer = claim.put_to(TopologyCertificationFilter()).SetMask(SimpleItk().image(judged, grid))
-    found: TopologyReport = outer.Execute(wider)
+    with muted():
+        found: TopologyReport = outer.Execute(wider)
     if found.certified == report.certified:
         return report
     warn(

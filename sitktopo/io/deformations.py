@@ -132,7 +132,7 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
             # Its files are in the images' own unit, which only the first of them learns from the reference.
             own = replace(own, moving=options.reference or options.moving)
         files.append(read_deformation(path, own))
-    first = files[0]
+    first, defined = files[0], files[0].defined_nodes()
     grid = SimpleItk().grid(first.content) if isinstance(first.content, sitk.Image) else first.fixed_grid
     members = [each.forward_transform(path) for each, path in zip(files, paths, strict=True)]
     if len({member.GetDimension() for member in members}) > 1:
@@ -147,6 +147,7 @@ def read_chain(paths: Sequence[Path], options: FileOptions) -> DeformationFile:
         named=first.convention,
         applied_as=dense[0] if dense else None,
         fixed_grid=grid,
+        defined_at_start=defined,
         series=(first.series[0], files[-1].series[1]),
         sampled_from=sampled,
     )

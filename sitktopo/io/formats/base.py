@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -77,8 +77,6 @@ class DeformationFile:
 
     content: Deformation
     array: ArrayField | None = None
-    header: Any = None
-    archive: dict[str, Any] = field(default_factory=dict)
     original: Original | None = None
     # Whether the file says nothing of where it lies.
     is_bare: bool = False
@@ -94,6 +92,8 @@ class DeformationFile:
     moving_grid: Grid | None = None
     # The fixed and the moving image, if the file identifies them.
     series: tuple[Series | None, Series | None] = None, None
+    # Of a chain, the defined nodes of its first file, if that has others.
+    defined_at_start: sitk.Image | None = None
     # What the file really holds, if the content is only the field that it gives on the fixed grid.
     sampled_from: str = ""
 
@@ -103,9 +103,6 @@ class DeformationFile:
         if self.array:
             return self.array.convention
         return self.named or (self.format.tool if self.format else None)
-
-    def __post_init__(self) -> None:
-        self.is_bare = self.is_bare or bool(self.archive)
 
     @property
     def application(self) -> Application:
@@ -122,6 +119,8 @@ class DeformationFile:
 
     def defined_nodes(self) -> sitk.Image | None:
         """The mask to judge it under, if its tool marks undefined nodes and it has some."""
+        if self.defined_at_start is not None:
+            return self.defined_at_start
         return finite_nodes(self.content) if self.application.marks_undefined else None
 
     def completed(self, options: FileOptions) -> FileOptions:

@@ -127,7 +127,9 @@ def test_mrtrix_leaves_its_undefined_nodes_out():
     moves = array_of(landing(GENTLE)).copy()
     moves[0] = np.nan
     topo.WriteField(sitk.GetImageFromArray(moves, isVector=True), "warp.mif")
-    assert "100 nodes are marked as undefined" in ours("check warp.mif").stderr
+    sitk.WriteTransform(sitk.TranslationTransform(3, (1, 0, 0)), "shift.tfm")
+    for line in ("check warp.mif", "check warp.mif --then shift.tfm"):
+        assert ours(line).stderr.count("100 nodes hold no displacement") == 1
 
 
 def test_dipys_mapping_is_read_and_written_as_dipy_applies_it():
