@@ -94,3 +94,14 @@ def test_inverses_keep_their_formats_and_lead_back():
         assert transform_in(name + suffix).TransformPoint(back) == pytest.approx((5, 5, 5), abs=0.01)
     assert sitk.ReadTransform("out/shift_inverse.tfm").TransformPoint((1, 2, 0)) == pytest.approx((0, 0, 0))
     assert column(json.loads(run(line).stdout)["rows"], "reused") == [True, True, True, False]
+
+
+def test_elastixs_spline_after_an_affine_is_inverted_on_the_grid_that_it_records(data):
+    source = data / "tools/elastix/TransformParameters.1.txt"
+    (row,) = topo.RunBatch("invert", source, "out").rows
+    truth = sitk.ReadImage(data / "tools/elastix/truth.nii.gz")
+    index = [n // 2 for n in truth.GetSize()]
+    point = truth.TransformIndexToPhysicalPoint(index)
+    assert topo.ReadTransform(row["output"]).TransformPoint(np.add(point, truth[index])) == pytest.approx(
+        point, abs=0.2
+    )
