@@ -93,7 +93,7 @@ class Composite:
             steps = patches * max(FINE_STEPS // patches.max(), 4)
             # Just inside, since ITK moves nothing outside.
             origin, spacing = first.points(np.full(3, 1e-7)), grid.spacing * (patches - 2e-7) / steps
-            grid = Grid(*(tuple(each.tolist()) for each in (steps + 1, spacing, origin)), grid.direction)  # type: ignore[call-arg]
+            grid = Grid(tuple((steps + 1).tolist()), tuple(spacing.tolist()), tuple(origin.tolist()), grid.direction)
         return self.lead_in.inverse().carry(grid)
 
     def own_bounds(self, part: Spline | Field, limits: Limits) -> Bounds:
