@@ -87,7 +87,7 @@ class WindowJob:
         source = digest(original.vectors, *self.repair.patched(self.patches, self.box))
         # The input may have been another when the record was made. The first release's records don't say.
         if record is None or str(record.get("source", source)) != source:
-            record = self._attempt(original, workers) | {"source": source}
+            record = self._attempt(original, workers) | {"source": np.array(source)}
             self.repair.records.save(self.name, **record)
         obstacle = str(record.get("obstacle", ""))
         return Attempt("nodes" not in record, RimObstacle(obstacle) if obstacle else None)

@@ -18,7 +18,9 @@ def stores_behind(array: Any) -> tuple[list[Path], list[Path]]:
 
     Its tasks can hold them at any depth, in a closure or in another library's wrapper, so references are followed.
     """
-    arrays, named, texts = set(), set(), set()
+    arrays: set[Path] = set()
+    named: set[Path] = set()
+    texts: set[str] = set()
     waiting, seen = [array.__dask_graph__()], {}
     while waiting:
         item = waiting.pop()

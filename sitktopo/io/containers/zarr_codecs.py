@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import zarr
-from numcodecs.compat import ensure_contiguous_ndarray
 from zarr.abc.codec import ArrayBytesCodec, BytesBytesCodec
 from zarr.codecs import BytesCodec, ShardingCodec
 from zarr.storage import StorePath, WrapperStore
@@ -103,7 +102,8 @@ def _limit(shape: tuple[int, ...]) -> int:
 
 
 def _expanded(codec: Any, data: Any, limit: int) -> bytes | None:
-    return expanded(*_described(codec), ensure_contiguous_ndarray(data).view(np.uint8).data, limit)
+    flat = data.ravel("K") if isinstance(data, np.ndarray) else data
+    return expanded(*_described(codec), np.frombuffer(flat, np.uint8).data, limit)
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class _BoundedNumcodec:
         raise TypeError("A bounded codec is made from another.")
 
 
-class _WholeChunks(WrapperStore):  # type: ignore[type-arg]
+class _WholeChunks(WrapperStore):
     """Zarr takes a shard of no bytes, or a link that leads nowhere, for fill values."""
 
     def __init__(self, store: Any, folder: Path | None, limit: int) -> None:

@@ -165,7 +165,7 @@ def rounding_codecs(array: Any) -> list[str]:
 
 def group_documents(attributes: dict[str, Any], member: str, zarr_format: int) -> dict[str, bytes]:
     """Those of a group, and of the groups that lead from it to a member."""
-    documents = {}
+    documents: dict[str, bytes] = {}
     for parent in PurePosixPath(member).parents:
         group = library().create_group({}, attributes={} if parent.name else attributes, zarr_format=zarr_format)
         documents |= documents_like(group, str(parent))

@@ -48,7 +48,7 @@ class OriginalStore(Original):
             return False
         grid = self.store.form.grid
         size, origin, spacing = np.reshape(content.GetFixedParameters()[: 3 * grid.dimension], (3, -1))
-        own = np.add(grid.size, 2), grid.points(-np.ones(grid.dimension)), grid.spacing
+        own = np.array([np.add(grid.size, 2), grid.points(-np.ones(grid.dimension)), grid.spacing])
         return np.allclose((size, origin, spacing), own, rtol=1e-7, atol=1e-6 * min(grid.spacing))
 
     def write(self, path: Path, content: Deformation, options: FileOptions) -> None:
