@@ -76,6 +76,9 @@ class CorrectTask(BoundedTask):
 
         def corrected(content: Deformation) -> tuple[Any, Any]:
             correction = self._bounded(self._filter_for(content, stored.convention), stored.convention, interpolator)
+            if not self.pinned_mask and (defined := stored.defined_nodes()) is not None:
+                # Its tool's mark of an undefined node stays as it is.
+                correction.SetPinnedMask(defined == 0)
             with watch(correction, "correcting"):
                 return correction, correction.Execute(stored.array or content)
 
