@@ -1,12 +1,13 @@
 """Errors that name the file."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from sitktopo.errors import InputError, cause_of
-from sitktopo.io.guards.other_kinds import other_kind
-from sitktopo.io.suffixes import ZARR, has_suffix, is_store
+from sitktopo.io.guards.other_kinds import is_other_text, other_kind
+from sitktopo.io.suffixes import TEXT_TRANSFORMS, ZARR, has_suffix, is_store
 
 
 @contextmanager
@@ -33,9 +34,23 @@ def explained(path: Path | str) -> Iterator[None]:
     except MemoryError as error:
         raise InputError(f"{path} claims more voxels than memory holds. Check its header.") from error
     except Exception as error:
-        if isinstance(path, Path) and (message := other_kind(path)):
+        if isinstance(path, Path) and (message := other_kind(path) or _sound_cause(path, error)):
             raise InputError(message) from error
         raise InputError(
             f"{path} can't be read: it is truncated, damaged or not in the format that its name says. "
             f"Copy or export it again. ({cause_of(error)})"
         ) from error
+
+
+def _sound_cause(path: Path, error: Exception) -> str | None:
+    """The libraries' failures that aren't damage."""
+    said = str(error)
+    if path.is_file() and re.search(r"No such file or directory|couldn't open .* for reading", said):
+        return f"{path} needs another file, which is missing. Put its data file beside it. ({cause_of(error)})"
+    if re.search(r"Unknown PixelType|TIFF CODEC \d+ is not supported", said):
+        return f"{path} stores its pixels in a way that can't be read here. Save it as NIfTI. ({cause_of(error)})"
+    if has_suffix(path, TEXT_TRANSFORMS) and "ITK transform" in said and is_other_text(path):
+        return f"{path} is text, and not a transform of a known format. Give the file that the registration wrote."
+    if re.search(r"bzip2.*(?:not available|unavailable)", said):
+        return f"{path} is compressed with bzip2, which ITK can't read. Save it with gzip."
+    return None

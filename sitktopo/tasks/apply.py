@@ -27,7 +27,7 @@ from sitktopo.io.suffixes import IMAGE_SUFFIXES
 from sitktopo.io.writing import Outputs
 from sitktopo.tasks.base import Outcome, Task, Watch
 from sitktopo.toolkits.simple_itk import SimpleItk
-from sitktopo.toolkits.warping import INTERPOLATORS, warp_image
+from sitktopo.toolkits.warping import INTERPOLATORS, check_dimensions, warp_image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +93,7 @@ class ApplyTask(Task):
     def _warp_image(self, outputs: Outputs, mapping: AppliedMap, grid: Grid, convention: Convention | None) -> None:
         how = "labels" if self.labels else self.interpolation
         image = read_image(self.input, convention, labels=how == "labels", series=True)
+        check_dimensions(image, grid, mapping.transform)
         check_writable(self.output, image, grid, self.fill)
         warped = warp_image(image, grid, mapping.onto(grid), how, self.fill)
         outputs.write_image(self.output, warped)

@@ -33,9 +33,20 @@ def warp_image(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: st
 
     Tensors are turned. `fill` is for what lies beyond the image.
     """
+    check_dimensions(image, grid, transform)
     if is_calibrated(image):
         _warn_of_other_units(SimpleItk().grid(image), grid)
     return _warp(image, grid, transform, how, fill)
+
+
+def check_dimensions(image: sitk.Image, grid: Grid, transform: sitk.Transform) -> None:
+    is_series = image.GetDimension() == 4
+    own = grid_of_frames(image, grid.dimension).dimension if is_series else image.GetDimension()
+    if not own == grid.dimension == transform.GetDimension():
+        raise InputError(
+            f"The dimensions differ: the image is {own}-D{' with an axis of time' * is_series}, the reference "
+            f"{grid.dimension}-D and the transform {transform.GetDimension()}-D."
+        )
 
 
 def _warn_of_other_units(own: Grid, grid: Grid) -> None:
@@ -52,11 +63,6 @@ def _warp(image: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fi
     kind = SimpleItk().array(image).dtype
     if image.GetDimension() == 4:
         result = _warp_series(image, grid, transform, how, fill)
-    elif not image.GetDimension() == grid.dimension == transform.GetDimension():
-        raise InputError(
-            f"The dimensions differ: the image is {image.GetDimension()}-D, the reference "
-            f"{grid.dimension}-D and the transform {transform.GetDimension()}-D."
-        )
     elif is_segmentation(image):
         result = _warp_segmentation(image, grid, transform, how, fill)
     elif image.GetNumberOfComponentsPerPixel() > 1:
@@ -115,11 +121,6 @@ def _warp_scalars(image: sitk.Image, grid: Grid, transform: sitk.Transform, how:
 
 def _warp_series(series: sitk.Image, grid: Grid, transform: sitk.Transform, how: str, fill: float) -> sitk.Image:
     own, values = grid_of_frames(series, grid.dimension), SimpleItk().array(series)
-    if own.dimension != grid.dimension:
-        raise InputError(
-            f"The dimensions differ: the image is a series of {own.dimension}-D images in time, and the reference is "
-            f"{grid.dimension}-D."
-        )
     frames = [
         _warp(noted(SimpleItk().image(frame, own, values.ndim > 4), notes_of(series)), grid, transform, how, fill)
         for frame in values

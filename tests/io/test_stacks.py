@@ -1,8 +1,10 @@
 """ImageJ and OME TIFF, pictures as outputs, and MRtrix's images."""
 
 import gzip
+import re
 from pathlib import Path
 
+import h5py
 import imagecodecs
 import nibabel
 import numpy as np
@@ -79,6 +81,28 @@ def test_channels_of_labels_keep_their_type():
 def test_types_that_itk_lacks(kind):
     tifffile.imwrite("in.tif", values := (STACK[0, :, 0] % 7).astype(kind), photometric="minisblack")
     assert np.array_equal(array_of(read_image(Path("in.tif"))), values)
+
+
+def test_tiles_and_a_transparent_grey():
+    tifffile.imwrite("in.tif", STACK[0, 0, 0], tile=(16, 16))
+    Image.fromarray(STACK[0, 0, 0]).save("in.png", transparency=0)
+    for name in "in.tif", "in.png":
+        assert np.array_equal(array_of(read_image(Path(name))), STACK[0, 0, 0])
+
+
+@pytest.mark.parametrize("key", ["SizeX", "SizeT", "PlaneCount"])
+def test_boundless_ome_claims(key):
+    tifffile.imwrite("in.ome.tif", STACK, photometric="minisblack", metadata={"axes": "TZCYX"})
+    text = re.sub(rf'{key}="\d+"', f'{key}="100000000"', tifffile.tiffcomment("in.ome.tif"))
+    tifffile.tiffcomment("in.ome.tif", text)
+    assert "claims" in ours("apply same.tfm in.ome.tif --reference in.ome.tif -o out.tif", 2).output
+
+
+def test_dimensions_that_differ():
+    imagej("in.tif", STACK[0, :, 0], "slices=5")
+    imagej("film.tif", STACK[0, :, 0], "frames=5")
+    for line in "flat.tfm in.tif", "same.tfm film.tif":
+        assert "dimensions differ" in ours(f"apply {line} --reference in.tif -o out.tif", 2).output
 
 
 def test_missing_planes_are_not_zeros():
@@ -229,6 +253,10 @@ def test_masks_and_series_of_mrtrix():
         ("apply same.tfm plain.nii.gz", "not compressed"),
         ("apply same.tfm packed.nii", "gzip"),
         ("apply same.tfm pointer.nii.gz", "Git LFS"),
+        ("apply same.tfm alone.mhd", "missing"),
+        ("apply same.tfm alone.nhdr", "missing"),
+        ("apply arrays.h5 scan.nii", "no ITK transform"),
+        ("apply notes.txt scan.nii", "text"),
         ("apply notes.md scan.nii", "text"),
         ("apply image.vti scan.nii", "XML VTK"),
         ("apply picture.gif scan.nii", "GIF"),
@@ -242,7 +270,12 @@ def test_a_sound_file_is_not_called_damaged(line, cause):
     for name, kind in ("picture.gif", "GIF"), ("picture.nii", "PNG"), ("picture.png", "PNG"):
         Image.new("L", (4, 4)).save(name, kind)
     np.save("array.npy", STACK)
-    Path("notes.md").write_text("Scanned twice.\n")
+    h5py.File("arrays.h5", "w").close()
+    for name in "alone.mhd", "alone.nhdr":
+        sitk.WriteImage(sitk.ReadImage("scan.nii"), name)
+    Path("alone.raw").unlink()
+    for name in "notes.md", "notes.txt":
+        Path(name).write_text("Scanned twice.\n")
     Path("image.vti").write_text('<?xml version="1.0"?>\n<VTKFile type="ImageData"></VTKFile>')
     Path("pointer.nii.gz").write_text("version https://git-lfs.github.com/spec/v1\n")
     Path("plain.nii.gz").write_bytes(Path("scan.nii").read_bytes())

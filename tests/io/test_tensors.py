@@ -76,7 +76,8 @@ def test_as_ants_turns_them(transform):
     ours(f"apply {transform} in.nii --reference fixed.nii -o ours.nii")
     assert nibabel.load("ours.nii").header["intent_code"] == 1005
     assert np.abs(stored("theirs.nii") - stored("in.nii")[0, 0, 0]).max() > 3e-4
-    assert np.abs(stored("ours.nii") - stored("theirs.nii")).max() < 3e-6
+    # At the output's edge our differences are one-sided, and those of ANTs are not.
+    assert np.abs(stored("ours.nii") - stored("theirs.nii"))[1:-1, 1:-1, 1:-1].max() < 3e-6
 
 
 @pytest.mark.parametrize(

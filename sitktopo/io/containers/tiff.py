@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sitktopo.core.grid import Grid
 from sitktopo.errors import InputError, warn
-from sitktopo.io.containers.text_headers import Header
+from sitktopo.io.containers.text_headers import Header, files_of
 from sitktopo.io.geometry import with_time
 from sitktopo.io.guards.sizes import check_voxels
 from sitktopo.io.guards.truncation import SHORT, check_whole
@@ -45,6 +45,8 @@ NO_UNIT = ("", "pixel", "px", "reference frame")
 RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 # Voxels finer than this many millimetres are written in microns.
 MICROSCOPIC = 0.05
+# No page takes fewer bytes, and so few planes cost nothing to look for.
+SMALLEST_PAGE, FEW_PLANES = 64, 10_000
 
 
 class Calibration(NamedTuple):
@@ -60,6 +62,8 @@ def read_tiff(path: Path, labels: bool = False) -> sitk.Image | None:
     """None for a plain picture or stack, which ITK reads rightly, as other tools built on it do."""
     check_whole(path, Header({}, []), 0, 0)
     with tifffile.TiffFile(path) as file:
+        if file.is_ome:
+            _check_ome_claims(path, file)
         series, first = file.series[0], file.pages.first
         if _is_plain(file, labels):
             return None
@@ -91,7 +95,10 @@ def _is_plain(file: Any, labels: bool) -> bool:
     first, series = file.pages.first, file.series[0]
     if file.is_imagej or file.is_ome or file.is_lsm or set(series.axes) & set("CT") or len(series.levels) > 1:
         return False
-    if first.photometric == tifffile.PHOTOMETRIC.PALETTE and labels:
+    if first.photometric == tifffile.PHOTOMETRIC.PALETTE:
+        return not labels
+    # ITK turns tiles into colours of 8 bits.
+    if first.is_tiled:
         return False
     is_colour = first.samplesperpixel in (3, 4) and first.planarconfig == tifffile.PLANARCONFIG.CONTIG
     return bool(
@@ -103,6 +110,24 @@ def _is_plain(file: Any, labels: bool) -> bool:
         and len(series.axes.replace("S", "")) <= 3
         and all(each.keyframe.shape == first.shape for each in file.series)
     )
+
+
+def _check_ome_claims(path: Path, file: Any) -> None:
+    """tifffile lists every plane that the description claims, before it looks for any."""
+    most = max(sum(each.stat().st_size for each in files_of(path)) // SMALLEST_PAGE, FEW_PLANES)
+    first, claimed = file.pages.first, 0
+    for pixels in ElementTree.fromstring(file.ome_metadata).iterfind(".//{*}Pixels"):
+        width, height, *others = (abs(int(pixels.get(f"Size{axis}", 1))) for axis in "XYZCT")
+        entries = pixels.findall("{*}TiffData")
+        listed = sum(abs(int(each.get(key, 0))) for each in entries for key in ("PlaneCount", "NumPlanes"))
+        # It takes a plane that is larger than a page for many pages.
+        pages = max(width * height // max(first.imagewidth * first.imagelength, 1), 1)
+        claimed += max(math.prod(others) * pages, listed)
+    if claimed > most:
+        raise InputError(
+            f"Its OME description claims {claimed} planes, and most of them are missing. "
+            "Put the other files of its set beside it, or export it again."
+        )
 
 
 def _check_pages(file: Any, series: Any) -> None:

@@ -50,7 +50,7 @@ KINDS = (
     Kind("a legacy VTK mesh", rb"# vtk DataFile", (".vtk",)),
     Kind("an ITK transform", rb"#Insight Transform File", suffixes.TEXT_TRANSFORMS),
     Kind("an ITK transform", rb".{20}\w+Transform\w*_(?:double|float)_\d_\d\0", (".mat",)),
-    Kind("an MNI transform", rb"MNI Transform File", (".xfm",)),
+    _unread("an MNI transform", rb"MNI Transform File", "Convert it to ITK's .tfm, or to a field in NIfTI."),
     Kind("an elastix transform", rb"(?:.*\n)?\s*\(Transform +\"", ("",)),
     Kind("a FreeSurfer transform", rb"(?:.*\n)?nxforms *=", ("",)),
     Kind("an HDF5 file", rb"\x89HDF\r\n", (*suffixes.HDF5, ".mnc", ".mnc2", ".hdf", ".he5", ".hd5", ".x5")),
@@ -70,6 +70,7 @@ KINDS = (
     _unread("a Zeiss CZI image", rb"ZISRAWFILE", AS_TIFF),
     _unread("a Nikon ND2 image", rb"\xda\xce\xbe\x0a", AS_TIFF),
     _unread("a Leica LIF image", rb"\x70\0\0\0.{4}\x2a", AS_TIFF),
+    _unread("a Netpbm picture", rb"P[1-6]\s+(?:#|\d+ \d+)", "Save it as PNG."),
     _unread("a GIF picture", rb"GIF8[79]a", "Save it as PNG."),
     _unread("a WebP picture", rb"RIFF.{4}WEBP", "Save it as PNG."),
     _unread("a video or a HEIF picture", rb".{4}ftyp|RIFF.{4}AVI ", "Save it as PNG or TIFF."),
@@ -108,7 +109,17 @@ def other_kind(path: Path) -> str | None:
         return f"{path} is {kind.what} that is not compressed, though its name says so. Drop the .gz from its name."
     if not has_suffix(path, kind.names):
         return f"{path} is {kind.what}, which is not what its name says. It is read under a name in {kind.names[0]}."
+    if kind.what == "an HDF5 file" and _lacks_transforms(path):
+        return f"{path} is an HDF5 file that holds no ITK transform. Save its array as NIfTI or .npy."
     return None
+
+
+def _lacks_transforms(path: Path) -> bool:
+    import h5py
+
+    with suppress(Exception), h5py.File(path, "r") as file:
+        return not {"TransformGroup", "ITKImage", "minc-2.0"} & set(file)
+    return False
 
 
 def not_an_image(path: Path) -> str | None:
@@ -131,6 +142,12 @@ def unknown_format(path: Path) -> str | None:
     if kind or has_suffix(path, suffixes.READABLE_IMAGES):
         return other_kind(path)
     return f"{path} is {_looks(start)}, and not a transform of a known format. {wanted}"
+
+
+def is_other_text(path: Path) -> bool:
+    """Whether it has whole lines of text, and no trace of ITK's transforms."""
+    start, _ = _start_of(path)
+    return _looks(start) == "text" and b"\n" in start and not re.search(rb"#Insight|Transform *:|Parameters *:", start)
 
 
 def _looks(start: bytes) -> str:
