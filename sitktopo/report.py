@@ -230,7 +230,7 @@ class TopologyReport:
             ("cells", f"{self.judged_cells:,} judged, {self.violating_cells:,} violating"),
         ]
         if self.interpolator != "linear":
-            lines.append(("interpolator", f"{self.interpolator}, as in 3D Slicer"))
+            lines.append(("interpolator", self.interpolator))
         if self.certified:
             lines.append(("one-to-one", "proved" if self.one_to_one else "locally; not proved for the whole domain"))
         if self.rim:

@@ -58,8 +58,8 @@ class SplineDomain:
         moves += np.einsum("ca,zyxa->zyxc", affine[:3, :3] @ axes, vectors)
         back = np.argsort(self.grid.axis_order)[:count]
         moves = moves.transpose(*(2 - np.argsort(self.grid.axis_order))[::-1], 3)[..., :count]
-        geometry = (tuple(np.array(values)[back].tolist()) for values in (size, spacing))
-        grid = Grid(*geometry, tuple(points[0, 0, 0, :count].tolist()), self.grid.direction)  # type: ignore[call-arg]
+        counts, steps = (tuple(np.array(values)[back].tolist()) for values in (size, spacing))
+        grid = Grid(counts, steps, tuple(points[0, 0, 0, :count].tolist()), self.grid.direction)
         return Spline(Field(np.ascontiguousarray(moves), grid), order)
 
     def local(self, spline: Spline) -> Spline:
