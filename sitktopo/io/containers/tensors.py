@@ -56,7 +56,7 @@ def write_nifti_tensors(path: Path, image: sitk.Image) -> None:
     grid, side = SimpleItk().grid(image), int(note_of(image, Note.tensors)[0])
     matrices = rotated(as_matrices(SimpleItk().array(image)), np.linalg.inv(axes_of(grid)))
     entries = np.moveaxis(matrices[..., *np.tril_indices(side)].T, 0, -1)
-    write_nifti(path, entries.reshape(*(*grid.size, 1)[:3], 1, -1), grid, Intent(SYMMETRIC_MATRIX, "", side), None)
+    write_nifti(path, entries.reshape(*(*grid.size, 1)[:3], 1, -1), grid, Intent(SYMMETRIC_MATRIX, p1=side), None)
 
 
 def is_nrrd_of_tensors(path: Path) -> bool:

@@ -71,7 +71,7 @@ def _rest_of_ome_set(path: Path) -> list[Path]:
 
     # Reading it will say what is wrong with it.
     with suppress(Exception):
-        names = re.findall(r'FileName="([^"]{1,250})"', tifffile.tiffcomment(path) or "")
+        names = re.findall(r'FileName="([^"]{1,250})"', str(tifffile.tiffcomment(path)))
         return [path.parent / html.unescape(name) for name in dict.fromkeys(names)]
     return []
 
