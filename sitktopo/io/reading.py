@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sitktopo.errors import InputError, cause_of
+from sitktopo.io.containers.text_headers import missing_data
 from sitktopo.io.guards.other_kinds import is_other_text, other_kind
 from sitktopo.io.suffixes import TEXT_TRANSFORMS, ZARR, has_suffix, is_store
 
@@ -45,8 +46,8 @@ def explained(path: Path | str) -> Iterator[None]:
 def _sound_cause(path: Path, error: Exception) -> str | None:
     """The libraries' failures that aren't damage."""
     said = str(error)
-    if path.is_file() and re.search(r"No such file or directory|couldn't open .* for reading", said):
-        return f"{path} needs another file, which is missing. Put its data file beside it. ({cause_of(error)})"
+    if path.is_file() and (name := error.filename if isinstance(error, FileNotFoundError) else missing_data(path)):
+        return f"{path} needs the file {name}, which is missing. Put that file beside it."
     if re.search(r"Unknown PixelType|TIFF CODEC \d+ is not supported", said):
         return f"{path} stores its pixels in a way that can't be read here. Save it as NIfTI. ({cause_of(error)})"
     if has_suffix(path, TEXT_TRANSFORMS) and "ITK transform" in said and is_other_text(path):

@@ -81,7 +81,9 @@ def read_nrrd_tensors(path: Path, read: Callable[[Path], sitk.Image]) -> sitk.Im
         raise InputError(f"It holds {kind[1]}-D tensors on {grid.dimension} axes. Extract one image from it.")
     entries = values[..., bool(kind[2]) :]
     matrices = as_matrices(entries, *places)
-    if np.nanmax(np.abs(matrices - matrices.swapaxes(-1, -2)), initial=0) > 1e-4 * np.nanmax(np.abs(entries), initial=0):
+    if np.nanmax(np.abs(matrices - matrices.swapaxes(-1, -2)), initial=0) > 1e-4 * np.nanmax(
+        np.abs(entries), initial=0
+    ):
         raise InputError(
             "Its matrices are not symmetric, so they are no diffusion tensors, and can't be turned as such."
         )

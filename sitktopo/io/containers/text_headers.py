@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from sitktopo.io.suffixes import ANY_TIFF, META, MIH, NRRD, has_suffix
+from sitktopo.io.suffixes import ANY_TIFF, DETACHED, META, MIH, NRRD, has_suffix
 
 LONGEST_HEADER = 1 << 24
 DATA_KEYS = ("elementdatafile", "datafile")
@@ -64,6 +64,16 @@ def files_of(path: Path) -> list[Path]:
     else:
         others = _data_files(path, read_header(path))
     return [path, *(each for each in others if each != path and each.is_file())]
+
+
+def missing_data(path: Path) -> str:
+    """The name of the data file that a header points to in vain, or nothing."""
+    with suppress(OSError):
+        header = read_header(path)
+        named = next((header.entries[key] for key in DATA_KEYS if key in header.entries), "")
+        if has_suffix(path, DETACHED) and not header.listed and len(files_of(path)) == 1:
+            return named
+    return ""
 
 
 def _rest_of_ome_set(path: Path) -> list[Path]:
