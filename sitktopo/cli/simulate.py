@@ -14,10 +14,10 @@ from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilt
 from sitktopo.filters.writing import write_certified
 from sitktopo.io.deformations import file_options
 from sitktopo.io.image_writing import check_writable
-from sitktopo.io.registry import FIELD_SUFFIXES
+from sitktopo.io.registry import FIELD_SUFFIXES, convention_named
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, TABLE_SUFFIXES
 from sitktopo.io.tables.spreadsheets import write_table
-from sitktopo.io.writing import Outputs
+from sitktopo.io.writing import Outputs, interpolator_to_write
 from sitktopo.tasks.apply import refuse_idle_fill, resampled
 from sitktopo.tasks.base import loaded
 from sitktopo.toolkits.simple_itk import SimpleItk
@@ -68,6 +68,9 @@ def simulate(console: Console, labels: Path | None, output: Path, **given: Any) 
             check_writable(given["warped"], image, SimpleItk().grid(image), given["fill"])
         simulation.SetVolumeFactors(given["factor"]).SetTargetJacobian(loaded(given["target_jacobian"]))
         simulation.SetFreeLabels(given["free"]).SetFixedLabels(given["fixed"])
+        simulation.SetInterpolator(
+            interpolator_to_write(output, convention_named("The convention", given["convention"]), None)
+        )
         with console.watch(simulation, "simulating"):
             field = simulation.Execute(loaded(labels, labels=True))
         options = file_options(given["convention"], field, field)

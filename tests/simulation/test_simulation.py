@@ -150,3 +150,14 @@ def test_the_commands(tmp_path, monkeypatch):
     )
     for bad in ("3", "3=x", "3=-1", "3=0.5 --factor 3=0.6"):
         assert run(f"simulate labels.nii.gz --factor {bad} -o o.nii").exit_code == 2
+
+
+def test_a_field_for_slicer_is_built_for_its_cubic(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = sitk.Image([32, 32], sitk.sitkUInt8)
+    labels[10:22, 10:22] = 1
+    sitk.WriteImage(labels, "labels.mha")
+    line = "simulate labels.mha --factor 1=0.05 --free 0 --convention slicer -o out.nii --inverse back.nii --json"
+    assert json.loads(run(line).stdout)["interpolator"] == "cubic"
+    for name in ("out.nii", "back.nii"):
+        assert topo.CertifyTopology(topo.ReadField(name, "slicer"), interpolator="cubic").certified

@@ -14,6 +14,7 @@ from sitktopo.core.grid import Grid
 from sitktopo.correction.final import correct_in_place
 from sitktopo.errors import InputError, TopologyError
 from sitktopo.filters.common.base import IterativeFilter
+from sitktopo.filters.common.bounded import Interpolated
 from sitktopo.filters.common.inputs import labels_on
 from sitktopo.filters.common.parameters import optional_image, parameter, positive_number
 from sitktopo.filters.inversion import FieldInversionFilter
@@ -43,7 +44,7 @@ def _factors(name: str, value: Any) -> Any:
     return MappingProxyType({label: positive_number(f"The factor of label {label}", value[label]) for label in labels})
 
 
-class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):
+class VolumeChangeSimulationFilter(Interpolated, IterativeFilter[SimulationReport]):
     """Make a certified field that shrinks or grows regions by set amounts, after (6) of Karaçalı and Davatzikos.
 
     The field takes each point of the input to where it lies after the change, so its J is the factor: 0.5 is 50%
@@ -101,7 +102,7 @@ class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):
                 raise InputError("Give Execute a label image, or set TargetJacobian.")
             toolkit, grid = toolkit_of(like), scalar_image_of(like, "label or target image").grid
             image = toolkit.zero_field(grid, self._field_type)
-            field = Field(toolkit.array(image, writable=True), grid)
+            field = Field(toolkit.array(image, writable=True), grid, self._is_cubic())
             labels = np.zeros(grid.layout, np.uint8) if labelImage is None else labels_on(grid, labelImage)
             free, fixed = (np.isin(labels, each) for each in (self.GetFreeLabels(), self.GetFixedLabels()))
             targets, groups = self._targets(grid, labels, free | fixed)
@@ -144,7 +145,8 @@ class VolumeChangeSimulationFilter(IterativeFilter[SimulationReport]):
     def _inverted(self) -> ImageResult:
         self.GetReport()
         if self._inverse is None:
-            self._inverse = FieldInversionFilter().SetNumberOfThreads(self.GetNumberOfThreads()).Execute(self._field)
+            inversion = FieldInversionFilter().SetNumberOfThreads(self.GetNumberOfThreads())
+            self._inverse = inversion.SetInterpolator(self.GetInterpolator()).Execute(self._field)
         return self._inverse
 
     def _targets(self, grid: Grid, labels: NDArray[Any], exempt: NDArray[np.bool_]) -> tuple[Any, Any]:
