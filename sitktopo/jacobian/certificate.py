@@ -198,4 +198,6 @@ def refuse_non_finite(field: Field, excused: NDArray[np.bool_] | None, mend: str
 
 def _witness(field: Field, bounds: Bounds, cell: int, place: list[float]) -> Witness:
     corner = np.array(np.unravel_index(cell, field.shape)[::-1])
-    return witness_in(Spline(field, 1), corner, place, *bounds.of_cell(field, cell))
+    # A cubic field is judged as linear first.
+    linear = Field(field.vectors, field.grid, False, field.whole, field.start)
+    return witness_in(Spline(linear, 1), corner, place, *bounds.of_cell(field, cell))

@@ -178,3 +178,16 @@ def test_our_composite_is_refused_wherever_it_is_cut(name):
         Path(name).write_bytes(text[:length])
         with pytest.raises(topo.InputError):
             topo.ReadTransform(name)
+
+
+@pytest.mark.parametrize("interpolator", ["linear", "cubic"])
+def test_a_fold_beside_undefined_nodes_is_mended(interpolator):
+    moves = np.zeros((10, 10, 10, 3))
+    moves[0], moves[2, 5, 5, 0] = np.nan, 1.6
+    positions = (points_of(sitk.Image([10] * 3, sitk.sitkUInt8)) + moves).transpose(2, 1, 0, 3) * RAS
+    nibabel.save(nibabel.Nifti1Image(positions, np.diag([*RAS, 1.0])), "warp.nii")
+    options = f"--convention mrtrix --interpolator {interpolator}"
+    ours(f"check warp.nii {options}", 1)
+    ours(f"correct warp.nii {options} -o mended.nii")
+    ours(f"check mended.nii {options}")
+    assert np.array_equal(np.isnan(nibabel.load("mended.nii").get_fdata()), np.isnan(positions))
