@@ -338,7 +338,7 @@ def test_a_fields_huge_direction_is_refused():
     Path("field.mha").write_bytes(
         Path("field.mha").read_bytes().replace(b"Matrix = 1 0 0 0 1 0", b"Matrix = 1 0 0 0 1 1e40")
     )
-    assert "matrix" in ours("check field.mha", 2).stderr
+    assert "axes or spacing" in ours("check field.mha", 2).stderr
 
 
 READ_ALL = """
