@@ -15,6 +15,7 @@ from sitktopo.filters.measures import BeltramiCoefficient, JacobianDeterminant, 
 from sitktopo.filters.registration.beltrami import BeltramiRegistrationFilter
 from sitktopo.filters.registration.bspline import BSplineTopologyRegistrationFilter
 from sitktopo.filters.registration.bspline_optimizer import BSplineTopologyConstrainedOptimizer
+from sitktopo.filters.registration.fluid import FluidRegistrationFilter
 from sitktopo.filters.registration.register import Register, RegistrationResult
 from sitktopo.filters.registration.spring_demons import SpringDemonsRegistrationFilter
 from sitktopo.filters.simulation.random_deformation import RandomDeformation
@@ -41,6 +42,7 @@ __all__ = [
     "DisplacementFieldTopologyCorrection",
     "DisplacementFieldTopologyCorrectionFilter",
     "FieldInversionFilter",
+    "FluidRegistrationFilter",
     "InfeasibleError",
     "InputError",
     "InversionReport",

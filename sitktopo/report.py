@@ -1,7 +1,7 @@
 """What the filters report: plain data that prints for people and converts to JSON."""
 
 import math
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, field, fields
 from typing import Any, Literal
 
 from sitktopo.core.grid import coordinates
@@ -307,7 +307,10 @@ class RegistrationReport(CorrectionReport):
             if there was nothing to do; or "stopped" on request.
         history: The level and the metric at each iteration.
         doubts: Sentences that say why the alignment may be wrong. They are among the warnings too. A filter looks for
-            them only with AlignAffinely on, and `Register` always does.
+            them only with AlignAffinely or ReportDoubts on, and `Register` always does.
+        plan: What was chosen and why, as plain, versioned data. Giving it back repeats the run.
+        linear: The rows of the map's linear part, each a row of its matrix and then its offset, in LPS millimetres.
+        landmark_misses: How far each fixed landmark lands from its partner, in millimetres.
     """
 
     method: str
@@ -317,11 +320,17 @@ class RegistrationReport(CorrectionReport):
     stop_reason: str
     history: tuple[tuple[int, float], ...] = ()
     doubts: tuple[str, ...] = ()
+    plan: dict[str, Any] | None = field(default=None, hash=False)
+    linear: tuple[tuple[float, ...], ...] = ()
+    landmark_misses: tuple[float, ...] = ()
 
     def lines(self) -> list[tuple[str, str]]:
+        misses = self.landmark_misses
+        summary = f"mean {sum(misses) / max(len(misses), 1):.3g}, largest {max(misses, default=0):.3g}"
         return [
             ("registration", f"{self.method}, {self.iterations} iterations; stop reason: {self.stop_reason}"),
             ("metric", f"{self.metric} {self.metric_value:.6g}"),
+            *([("landmark miss, mm", f"{summary}, of {len(misses)} pairs")] if misses else []),
             *super().lines(),
         ]
 
@@ -372,12 +381,12 @@ class SimulationReport(CorrectionReport):
 
 def fields_of(report: TopologyReport) -> dict[str, Any]:
     """A report's fields, to build a fuller one from."""
-    return {field.name: getattr(report, field.name) for field in fields(report)}
+    return {each.name: getattr(report, each.name) for each in fields(report)}
 
 
 def certificate_of(report: TopologyReport) -> TopologyReport:
     """A fuller report's certificate alone."""
-    return TopologyReport(**{field.name: getattr(report, field.name) for field in fields(TopologyReport)})
+    return TopologyReport(**{each.name: getattr(report, each.name) for each in fields(TopologyReport)})
 
 
 def _outward(low: float, high: float) -> str:

@@ -17,9 +17,9 @@ cdef struct Settings:
 
 cdef inline floats add_terms(const float* fixed, const float* warped, const Cursor* at, floats d, floats h,
                              floats residual, const Settings* settings, floats* terms) noexcept nogil:
-    """Add one channel's force and stiffness to `terms`, and return the stiffness before its damping."""
+    """Add one channel's force and curvature to `terms`, and return the curvature before its damping."""
     cdef floats[3] gradient, of_fixed
-    cdef floats stiffness
+    cdef floats curvature
     cdef int c
     central_gradient(warped, at, gradient)
     if settings.fixed_share:
@@ -31,9 +31,9 @@ cdef inline floats add_terms(const float* fixed, const float* warped, const Curs
     for c in range(3):
         gradient[c] *= splat_s(settings.per_length[c])
         terms[c] -= d * gradient[c] * splat_s(settings.per_length[c])
-    stiffness = h * dot(gradient, gradient)
-    terms[3] += stiffness + splat_s(settings.damping) * d * residual
-    return stiffness
+    curvature = h * dot(gradient, gradient)
+    terms[3] += curvature + splat_s(settings.damping) * d * residual
+    return curvature
 
 
 cdef Settings settings_of(const float[::1] spacing, float fixed_share, float damping, float threshold):
@@ -48,11 +48,11 @@ def add_force(const float[:, :, ::1] fixed, const float[:, :, ::1] warped, const
               const float[:, :, ::1] curvature, float curvature_scale, const float[::1] spacing,
               float fixed_share, float damping, float threshold, float weight, bint first,
               float[:, :, :, ::1] force, Py_ssize_t first_row, Py_ssize_t end_row):
-    """Add one channel's force, -d g, and as the fourth volume its stiffness, h |g|^2 + damping d^2 / h.
+    """Add one channel's force, -d g, and as the fourth volume its curvature, h |g|^2 + damping d^2 / h.
 
     With d the difference and h = 1, their ratio is the demons step. g blends the warped image's gradient with
     `fixed_share` of the fixed image's. Voxels with |d| / h under `threshold` exert no force. Returns the summed
-    stiffness.
+    curvature.
     """
     cdef Cursor at = walk(&fixed.shape[0], first_row, end_row)
     cdef Settings settings = settings_of(spacing, fixed_share, damping, threshold)
@@ -79,7 +79,7 @@ def force_of_differences(const float[:, :, :, ::1] fixed, const float[:, :, :, :
                          const float[:, :, ::1] weight, const float[::1] shares, const float[::1] spacing,
                          float fixed_share, float damping, float threshold, float[:, :, :, ::1] force,
                          Py_ssize_t first_row, Py_ssize_t end_row):
-    """`add_force` for the squared differences of all channels. Returns the summed cost, weight and stiffness."""
+    """`add_force` for the squared differences of all channels. Returns the summed cost, weight and curvature."""
     cdef Cursor at = walk(&weight.shape[0], first_row, end_row)
     cdef Settings settings = settings_of(spacing, fixed_share, damping, threshold)
     cdef floats[4] terms
@@ -109,7 +109,7 @@ def force_of_differences(const float[:, :, :, ::1] fixed, const float[:, :, :, :
 
 def add_step(const float[:, :, :, ::1] force, float floor, float gain, float keep, const float[::1] spacing,
              float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
-    """out = keep out + gain force / (stiffness + floor). Returns the steps' summed squared lengths."""
+    """out = keep out + gain force / (curvature + floor). Returns the steps' summed squared lengths."""
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
     cdef floats scale, step, squares = splat_s(0)
     cdef double total = 0

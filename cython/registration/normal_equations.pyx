@@ -42,28 +42,28 @@ def weigh_smoothness(const float[:, :, :, ::1] vectors, const float[::1] per_are
 
 
 def start_gradient(const float[:, :, :, ::1] weighed, const float[::1] per_area,
-                   const float[:, :, :, :, ::1] model, float residual_stiffness, float floor,
+                   const float[:, :, :, :, ::1] model, float residual_curvature, float floor,
                    float[:, :, ::1] damping, float[:, :, :, ::1] out, Py_ssize_t first_row, Py_ssize_t end_row):
-    """The gradient of the smoothness and the data. `damping` and the fourth volume get the local stiffness."""
+    """The gradient of the smoothness and the data. `damping` and the fourth volume get the local curvature."""
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
     cdef floats[3] total
-    cdef floats residual, stiffness, unused
+    cdef floats residual, curvature, unused
     cdef int channel, c
     cdef unsigned mode = flush_subnormals()
     with nogil:
         while advance(&at):
-            stiffness = splat_s(floor)
+            curvature = splat_s(floor)
             for c in range(3):
                 total[c] = laplacian(&weighed[c, 0, 0, 0], &at, &per_area[0], &unused)
             for channel in range(model.shape[0]):
                 residual = load(&model[channel, 3, 0, 0, 0], &at)
-                stiffness += splat_s(residual_stiffness) * residual * residual
+                curvature += splat_s(residual_curvature) * residual * residual
                 for c in range(3):
                     total[c] += residual * load(&model[channel, c, 0, 0, 0], &at)
             for c in range(3):
                 store(&out[c, 0, 0, 0], &at, total[c])
-            store(&out[3, 0, 0, 0], &at, stiffness)
-            store(&damping[0, 0, 0], &at, stiffness)
+            store(&out[3, 0, 0, 0], &at, curvature)
+            store(&damping[0, 0, 0], &at, curvature)
     restore_subnormals(mode)
 
 
@@ -100,21 +100,21 @@ def solve_blocks(const float[:, :, :, :, ::1] model, const float[:, :, ::1] diag
     """Invert each node's own 3 x 3 block, by Sherman and Morrison. Channels after the first count as isotropic."""
     cdef Cursor at = walk(&out.shape[1], first_row, end_row)
     cdef floats[3] own, slope
-    cdef floats stiffness, along
+    cdef floats curvature, along
     cdef int channel, c
     cdef unsigned mode = flush_subnormals()
     with nogil:
         while advance(&at):
-            stiffness = load(&diagonal[0, 0, 0], &at) + splat_s(smoothness)
+            curvature = load(&diagonal[0, 0, 0], &at) + splat_s(smoothness)
             for c in range(3):
                 own[c], slope[c] = load(&vectors[c, 0, 0, 0], &at), splat_s(0)
             for channel in range(model.shape[0] - 1, -1, -1):
-                stiffness += dot(slope, slope)
+                curvature += dot(slope, slope)
                 for c in range(3):
                     slope[c] = load(&model[channel, c, 0, 0, 0], &at)
-            along = dot(slope, own) / (stiffness + dot(slope, slope))
+            along = dot(slope, own) / (curvature + dot(slope, slope))
             for c in range(3):
-                store(&out[c, 0, 0, 0], &at, (own[c] - along * slope[c]) / stiffness)
+                store(&out[c, 0, 0, 0], &at, (own[c] - along * slope[c]) / curvature)
     restore_subnormals(mode)
 
 

@@ -25,17 +25,17 @@ cdef struct Band:
 cdef struct Step:
     double damping
     double floor
-    double residual_stiffness
+    double residual_curvature
     double relaxation
     double longest
     double shortest
     bint gradient_only
 
 cdef enum:
-    # Sums over a row's voxels, by column: the gradient, the Hessian's upper triangle, and the stiffness.
+    # Sums over a row's voxels, by column: the gradient, the Hessian's upper triangle, and the curvature.
     GRADIENT = 0
     HESSIAN = 3
-    STIFFNESS = 9
+    CURVATURE = 9
     SUMS = 10
 
 
@@ -90,21 +90,21 @@ cdef class RowSolver:
         cdef double[:, :, ::1] lines = np.zeros((3, pull.shape[2], 3))
         cdef double[3] gradient, move
         cdef double[9] hessian
-        cdef double stiffness
+        cdef double curvature
         cdef bint any_moved = False
         cdef int axis, c
         for axis in range(3):
             self.bands[axis] = Band(<Py_ssize_t*>address_of(bands[axis].first),
                                     <float*>address_of(bands[axis].weights), bands[axis].weights.shape[1])
         with nogil:
-            self.sum_tube(model, z, y, step.residual_stiffness, sums)
+            self.sum_tube(model, z, y, step.residual_curvature, sums)
             self.sum_penalty(across, z, y, lines)
             for x in range(pull.shape[2]):
-                stiffness = self.sum_node(sums, moved, x, gradient, hessian)
+                curvature = self.sum_node(sums, moved, x, gradient, hessian)
                 self.add_penalty(along_x, across, lines, x, gradient, hessian)
                 for c in range(3):
                     gradient[c] += pull[z, y, x, c]
-                    hessian[4 * c] += step.damping * (stiffness + step.floor)
+                    hessian[4 * c] += step.damping * (curvature + step.floor)
                 if self.step_node(&step, gradient, hessian, x, y, z, move):
                     any_moved = True
                     self.record_move(across, x, move, lines, moved)
@@ -137,7 +137,7 @@ cdef class RowSolver:
     cdef inline float weight_at(self, int axis, Py_ssize_t node, Py_ssize_t n) noexcept nogil:
         return self.bands[axis].weights[node * self.bands[axis].width + n]
 
-    cdef void sum_tube(self, float[:, :, :, :, ::1] model, Py_ssize_t z, Py_ssize_t y, float residual_stiffness,
+    cdef void sum_tube(self, float[:, :, :, :, ::1] model, Py_ssize_t z, Py_ssize_t y, float residual_curvature,
                        float[:, ::1] sums) noexcept nogil:
         """Sum over y and z the voxels that a row of nodes reaches, which leaves a problem along x."""
         cdef Cursor at = Cursor(model.shape[2], model.shape[3], model.shape[4], 0, 0, 0, 0, 0)
@@ -158,12 +158,12 @@ cdef class RowSolver:
                         at.row = (self.bands[2].first[z] + k) * at.height + self.bands[1].first[y] + j
                         weight = splat_s(self.weight_at(2, z, k) * self.weight_at(1, y, j))
                         residual = load(&model[channel, 3, 0, 0, 0], &at)
-                        totals[STIFFNESS] += weight * splat_s(residual_stiffness) * residual * residual
+                        totals[CURVATURE] += weight * splat_s(residual_curvature) * residual * residual
                         for c in range(3):
                             slope[c] = load(&model[channel, c, 0, 0, 0], &at)
                             weighted[c] = weight * slope[c]
                             totals[GRADIENT + c] += weighted[c] * residual
-                            totals[STIFFNESS] += weighted[c] * slope[c]
+                            totals[CURVATURE] += weighted[c] * slope[c]
                             for b in range(c + 1):
                                 totals[HESSIAN + upper_triangle(b, c)] += weighted[b] * weighted[c]
                     for c in range(SUMS):
@@ -172,22 +172,22 @@ cdef class RowSolver:
 
     cdef double sum_node(self, float[:, ::1] sums, float[:, ::1] moved, Py_ssize_t x, double* gradient,
                          double* hessian) noexcept nogil:
-        """A node's gradient, after the moves made in its row, and its Hessian. Returns its stiffness."""
+        """A node's gradient, after the moves made in its row, and its Hessian. Returns its curvature."""
         cdef Py_ssize_t i, column
-        cdef double weight, entry, stiffness = 0
+        cdef double weight, entry, curvature = 0
         cdef int a, b
         memset(gradient, 0, 3 * sizeof(double))
         memset(hessian, 0, 9 * sizeof(double))
         for i in range(self.bands[0].width):
             column, weight = self.bands[0].first[x] + i, self.weight_at(0, x, i)
-            stiffness += weight * sums[STIFFNESS, column]
+            curvature += weight * sums[CURVATURE, column]
             for a in range(3):
                 gradient[a] += weight * sums[GRADIENT + a, column]
                 for b in range(3):
                     entry = weight * sums[HESSIAN + upper_triangle(a, b), column]
                     gradient[a] += entry * moved[b, column]
                     hessian[3 * a + b] += entry * weight
-        return stiffness
+        return curvature
 
     cdef void sum_penalty(self, const double[:, :, ::1] across, Py_ssize_t z, Py_ssize_t y,
                           double[:, :, ::1] lines) noexcept nogil:

@@ -185,11 +185,14 @@ def ComposeFields(outer: Image | Transform, inner: ImageOrTransform) -> ImageOrT
 def sampled_field(
     transform: Transform, toolkit: Toolkit, grid: Grid, bounds: Bounds, cubic: bool, kind: type | None = None
 ) -> ImageResult:
-    """A B-spline as a field. That has an interpolation of its own, so it needs a proof of its own."""
+    """A B-spline or a linear map as a field. That has an interpolation of its own, so it needs a proof of its own."""
     image = toolkit.zero_field(grid, kind)
     field = Field(toolkit.array(image, writable=True), grid, cubic)
     with Workers(default_threads()) as workers:
-        spline_of(transform).fill(field, workers)
+        if is_linear(transform):
+            field.vectors[...] = FieldInput(toolkit.sampled(transform, grid)).field.vectors
+        else:
+            spline_of(transform).fill(field, workers)
         for message in correct_in_place(field, bounds, workers).warnings:
             warn(message)
     return image

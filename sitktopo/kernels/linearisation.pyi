@@ -11,3 +11,11 @@ def linearise(
     end_row: int,
 ) -> float: ...
 def cofactors(gradient: NDArray[np.float32], jacobian: NDArray[np.float32], first_row: int, end_row: int) -> None: ...
+def affine_system(
+    model: NDArray[np.float32],
+    x: NDArray[np.float32],
+    y: NDArray[np.float32],
+    z: NDArray[np.float32],
+    first_row: int,
+    end_row: int,
+) -> NDArray[np.float64]: ...

@@ -14,7 +14,7 @@ def start_gradient(
     weighed: NDArray[np.float32],
     per_area: NDArray[np.float32],
     model: NDArray[np.float32],
-    residual_stiffness: float,
+    residual_curvature: float,
     floor: float,
     damping: NDArray[np.float32],
     out: NDArray[np.float32],

@@ -4,20 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
+from sitktopo.registration import tuning
 from sitktopo.registration.domain import Matrix, Scan
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.metrics.mi import MutualInformation
+from sitktopo.registration.motions import Motions, Vector
 from sitktopo.registration.pyramid import level_domain, level_spacings
-
-Vector = NDArray[np.float64]
-
-# Twelve parameters need no more voxels than the first, and a histogram no fewer than the second.
-MOST_VOXELS, FEWEST_VOXELS = 700_000, 2_000
-TRIAL_TURNS = np.radians([-35, 35])
 
 
 def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> list[Matrix]:
@@ -28,8 +23,8 @@ def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> 
     """
     domain = problem.fixed.domain
     spacings = level_spacings(domain, 8)
-    spacings = [s for s in spacings if level_domain(domain, s).voxels >= FEWEST_VOXELS] or spacings[-1:]
-    spacings = [s for s in spacings if level_domain(domain, s).voxels <= MOST_VOXELS] or spacings[:1]
+    spacings = [s for s in spacings if level_domain(domain, s).voxels >= tuning.FEWEST_AFFINE_VOXELS] or spacings[-1:]
+    spacings = [s for s in spacings if level_domain(domain, s).voxels <= tuning.MOST_AFFINE_VOXELS] or spacings[:1]
     found = [problem.affine]
     for number, spacing in enumerate(spacings):
         fit = _Fit(Level(replace(problem, affine=found[0]).measured_by(MutualInformation).shrunk(spacing)))
@@ -43,39 +38,13 @@ def align(problem: Problem, search: bool, progress: Callable[[float], None]) -> 
     return found
 
 
-class _Fit:
-    """Moves are made in the fixed domain's own axes, about its centre, and measured in its voxels."""
-
+class _Fit(Motions):
     def __init__(self, level: Level) -> None:
-        self.level, domain = level, level.domain
-        self.count = domain.dimension
-        self.axes = np.eye(4)
-        self.axes[:3, :3], self.axes[:3, 3] = (
-            domain.to_physical[:3, :3] / domain.spacing * domain.unit,
-            domain.centre,
-        )
-        self.lines = [
-            (np.arange(n) - (n - 1) / 2) * step for n, step in zip(domain.size, domain.relative_spacing, strict=True)
-        ]
-        self.radius = float(np.sqrt(np.mean([line.var() for line in self.lines[: self.count]])))
-
-    def move(self, parameters: Vector) -> Matrix:
-        """Shifts first, then turns or a whole matrix, scaled so that 1 moves a typical point by one voxel."""
-        count, move = self.count, np.eye(4)
-        move[:count, 3] = parameters[:count]
-        rest = parameters[count:] / self.radius
-        if len(rest) == count * count:
-            move[:count, :count] += rest.reshape(count, count)
-        else:
-            move[:3, :3] = Rotation.from_rotvec(rest if count == 3 else [0, 0, rest[0]]).as_matrix()
-        return move
-
-    def moved(self, start: Matrix, move: Matrix) -> Matrix:
-        return start @ self.axes @ move @ np.linalg.inv(self.axes)
+        super().__init__(level.domain)
+        self.level = level
 
     def descend(self, start: Matrix, rigid: bool) -> Matrix:
-        count = self.count
-        unknowns = count + (count * (count - 1) // 2 if rigid else count * count)
+        unknowns = self.unknowns("rigid" if rigid else "affine")
 
         def objective(parameters: Vector) -> tuple[float, Vector]:
             move = self.move(parameters)
@@ -83,10 +52,11 @@ class _Fit:
             if not 1 / 8 < np.linalg.det(move) < 8:
                 return 1.0, parameters
             value, by_move = self._evaluate(self.moved(start, move))
-            nudges = [(self.move(parameters + nudge) - move)[:3] for nudge in 1e-6 * np.eye(unknowns)]
+            nudges = self.nudges(parameters)
             return value, np.einsum("kij,ij->k", nudges, np.linalg.solve(move[:3, :3].T, by_move)) / 1e-6
 
-        options = {"maxfun": 30 if rigid else 50, "maxls": 6, "ftol": 1e-5, "maxcor": 20}
+        evaluations = tuning.RIGID_EVALUATIONS if rigid else tuning.AFFINE_EVALUATIONS
+        options = {"maxfun": evaluations, "maxls": 6, "ftol": 1e-5, "maxcor": 20}
         best = minimize(objective, np.zeros(unknowns), jac=True, method="L-BFGS-B", options=options)
         return self.moved(start, self.move(best.x))
 
@@ -127,7 +97,8 @@ def _starts(fit: _Fit) -> list[list[Matrix]]:
 
     axes = np.eye(fit.count * (fit.count - 1) // 2)
     near = [problem.affine, turned(0 * axes[0], problem.fixed.domain.centre, problem.moving.domain.centre)]
-    near += [turned(0 * axes[0]), *(turned(axis * angle) for axis in axes for angle in TRIAL_TURNS)]
+    angles = np.radians([-tuning.NEAR_TURN, tuning.NEAR_TURN])
+    near += [turned(0 * axes[0]), *(turned(axis * angle) for axis in axes for angle in angles)]
     far = Rotation.create_group("O").as_rotvec() if fit.count == 3 else np.radians(np.arange(70, 300, 44))[:, None]
     return [
         near,
@@ -137,6 +108,6 @@ def _starts(fit: _Fit) -> list[list[Matrix]]:
 
 
 def _centre_of_mass(scan: Scan) -> Vector:
-    mass = scan.channels[0].clip(0, 1) * (1 if scan.mask is None else scan.mask) + 1e-9
+    mass = scan.mass
     index = [np.average(line, weights=mass) for line in np.indices(mass.shape)[::-1]]
     return (scan.domain.to_physical @ [*index, 1])[:3]

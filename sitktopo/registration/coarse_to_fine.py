@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, Protocol
 
 from sitktopo.registration import operators
 from sitktopo.registration.domain import ImageDomain, Volume
-from sitktopo.registration.findings import Start
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.pyramid import level_domain, level_spacings
 
@@ -31,7 +30,7 @@ class Iterate(NamedTuple):
     stop_reason: StopReason | None = None
 
 
-class Solver(Protocol):
+class Descent(Protocol):
     def __call__(self, level: Level, displacement: Volume) -> Iterator[Iterate]:
         """Iterate without end. It may overwrite the displacement."""
 
@@ -42,35 +41,40 @@ class Run:
 
     on_iteration: Callable[[float], None] = lambda progress: None
     on_level: Callable[[], None] = lambda: None
-    between_levels: Callable[[ImageDomain, Volume], Volume] = lambda domain, displacement: displacement
+    on_alignment: Callable[[float], None] = lambda progress: None
+    on_correction: Callable[[float], None] = lambda progress: None
+    # Brings a level's displacement within the bounds.
+    project: Callable[[ImageDomain, Volume], Volume] = lambda domain, displacement: displacement
+    projects_between_levels: bool = False
     stop_requested: bool = False
     stop_reason: StopReason = "iterations"
     level: int = 0
     iterations: int = 0
     level_iterations: int = 0
     value: float = float("nan")
+    # What brings that value into the images' own units.
+    value_unit: float = 1.0
     # The last step's RMS length, in millimetres.
     rms_change: float = float("nan")
 
 
 def coarse_to_fine(
     problem: Problem,
-    solver: Solver,
+    solver: Descent,
     iterations: Sequence[int],
     tolerance: float,
     run: Run,
     part: tuple[float, float] = (0, 1),
-    start: Start | None = None,
 ) -> Volume:
     """The displacement on the fixed domain.
 
     `iterations` ends with the finest level's; a small image has fewer levels. Progress runs over `part`. The levels
-    that are too coarse to hold the `start` are left out.
+    that are too coarse to hold the problem's seed are left out.
     """
-    full = problem.fixed.domain
+    full, start = problem.fixed.domain, problem.seed
     spacings = level_spacings(full, len(iterations))
     if start:
-        spacings = [s for s in spacings if s <= 1.5 * start.domain.finest]
+        spacings = [s for s in spacings if s <= 1.5 * start.domain.finest] or spacings[-1:]
     counts = iterations[-len(spacings) :]
     costs = [level_domain(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)]
     domain = level_domain(full, spacings[0])
@@ -78,8 +82,8 @@ def coarse_to_fine(
     for number, (spacing, count) in enumerate(zip(spacings, counts, strict=True)):
         if run.stop_requested:
             break
-        if number:
-            displacement = run.between_levels(domain, displacement)
+        if number and run.projects_between_levels:
+            displacement = run.project(domain, displacement)
         level = Level(problem.shrunk(spacing), spacing)
         displacement, domain = (
             operators.transfer(problem.workers, displacement, domain, level.domain),

@@ -80,6 +80,14 @@ class ImageDomain:
         physical = self.to_physical if transform is None else transform @ self.to_physical
         return np.linalg.solve(other.to_physical, physical).astype(np.float64)
 
+    def indices_of(self, points: NDArray[np.floating]) -> NDArray[np.float64]:
+        """The continuous indices of physical points, which are rows of three coordinates."""
+        to_index = np.linalg.inv(self.to_physical)
+        return points @ to_index[:3, :3].T + to_index[:3, 3]
+
+    def points_at(self, indices: NDArray[np.floating]) -> NDArray[np.float64]:
+        return indices @ self.to_physical[:3, :3].T + self.to_physical[:3, 3]
+
     def zeros(self, count: int) -> Volume:
         return np.zeros((count, *self.shape), np.float32)
 
@@ -91,3 +99,26 @@ class Scan:
     domain: ImageDomain
     channels: Volume
     mask: Volume | None = None
+
+    @property
+    def mass(self) -> Volume:
+        """How much each voxel counts as anatomy."""
+        return self.channels[0].clip(0, 1) * (1 if self.mask is None else self.mask) + 1e-9
+
+    @property
+    def centre_of_mass(self) -> NDArray[np.float64]:
+        return self.domain.points_at(self._moments()[0])
+
+    @property
+    def width(self) -> float:
+        """The side of a cube or square whose mass is as spread out. Resolution and margins hardly change it."""
+        return float(np.sqrt(12 * np.sum(self._moments()[1] * self.domain.spacing**2) / self.domain.dimension))
+
+    def _moments(self) -> NDArray[np.float64]:
+        """The mean and the variance of the mass's index along each axis."""
+        mass, moments = self.mass, np.empty((2, 3))
+        for axis, others in enumerate(((0, 1), (0, 2), (1, 2))):
+            profile = mass.sum(axis=others, dtype=float)
+            moments[0, axis] = mean = np.average(np.arange(len(profile)), weights=profile)
+            moments[1, axis] = np.average((np.arange(len(profile)) - mean) ** 2, weights=profile)
+        return moments

@@ -1,51 +1,34 @@
 """Reasons to distrust an alignment, which its certificate can't give."""
 
-from sitktopo.registration.metrics.base import Metric
-from sitktopo.registration.trial import Trial
-
-# Two unrelated bodies can reach this likeness by their outlines alone.
-CHANCE_LIKENESS = 0.45
-# Below that, likeness must exceed the share of negative correlation, which chance puts at 1/2, by this much.
-LEAST_EVIDENCE = 0.12
-LEAST_OVERLAP = 0.3
-# In the trial's voxels. Trials each way that agree within the first vouch for a weak likeness above the third.
-AGREED, DISAGREED, LEAST_LIKENESS = 1.2, 1.8, 0.15
-# Scans this alike always agree, so the second trial is spared.
-SURE_LIKENESS = 0.7
-# A mirror image is suspected if it leaves less than this share of the mismatch.
-MIRROR_SHARE = 0.85
-# And a missing affine stage if one leaves less than this share.
-REALIGNED_SHARE = 0.7
+from sitktopo.registration import tuning
+from sitktopo.registration.judgements import best_start, contrasts_differ
+from sitktopo.registration.metrics import METRICS
+from sitktopo.registration.plan import Reason
+from sitktopo.registration.probe import Evidence, Trial
 
 
-def doubts_of(trial: Trial, metric: type[Metric], contrasts_differ: bool) -> tuple[str, ...]:
-    """The trial is smooth, so it can't force unrelated scans to look alike, as the registration itself can."""
+def doubts_of(evidence: Evidence, start: Trial, trial: Trial, metric: str) -> tuple[Reason, ...]:
+    """`trial` is the one from `start`, or from a search after it.
+
+    A trial is smooth, so it can't force unrelated scans to look alike, as the registration itself can.
+    """
     doubts = []
     likeness = 1 - trial.mismatch
-    is_weak = likeness < min(CHANCE_LIKENESS, trial.opposed + LEAST_EVIDENCE)
-    if is_weak and (likeness < LEAST_LIKENESS or trial.disagreement > AGREED):
-        doubts.append(
-            f"The scans match little better than unrelated ones (likeness {likeness:.2f} of 1), so the alignment may "
-            "be wrong. Check that they show the same anatomy, and look at the result."
-        )
-    elif likeness < SURE_LIKENESS and trial.disagreement > DISAGREED:
-        doubts.append(
-            "Aligning the scans each way gives two different answers, so the alignment may be wrong. Check that they "
-            "show the same anatomy, and look at the result."
-        )
-    elif not metric.across_contrasts and contrasts_differ:
-        doubts.append("The scans seem to differ in contrast, which this metric can't match. Use the metric mind.")
-    if trial.mirrored_mismatch < MIRROR_SHARE * trial.mismatch:
-        doubts.append(
-            "A mirror image of the moving scan matches better, so one scan may be flipped. Check left and right in "
-            "both headers."
-        )
-    is_suspect = not (doubts or trial.had_affine_stage) and likeness < SURE_LIKENESS
-    if is_suspect and trial.realigned_mismatch < REALIGNED_SHARE * trial.mismatch:
-        doubts.append("The scans match far better after an affine stage, which was left out. Turn it on.")
-    if trial.overlap < LEAST_OVERLAP:
-        doubts.append(
-            f"The scans share only {trial.overlap:.0%} of the smaller one, so little of the map rests on them. "
-            "Check their origins and spacings, or give an initial transform."
-        )
+    is_weak = likeness < min(tuning.CHANCE_LIKENESS, trial.opposed + tuning.LEAST_EVIDENCE)
+    if is_weak and (likeness < tuning.LEAST_LIKENESS or trial.disagreement > tuning.AGREED):
+        doubts.append(Reason("unrelated", likeness))
+    elif likeness < tuning.SURE_LIKENESS and trial.disagreement > tuning.DISAGREED:
+        doubts.append(Reason("directions_disagree", trial.disagreement))
+    elif not METRICS[metric].across_contrasts and contrasts_differ(start):
+        doubts.append(Reason("wrong_metric", start.opposed))
+    if evidence.aligns:
+        mirrored = min((each.mismatch for each in evidence.mirrored), default=float("inf"))
+        if mirrored < tuning.MIRROR_SHARE * trial.mismatch:
+            doubts.append(Reason("mirrored", 1 - mirrored))
+    elif not doubts and likeness < tuning.SURE_LIKENESS:
+        realigned = best_start(trial.realigned)[0].mismatch
+        if realigned < tuning.REALIGNED_SHARE * trial.mismatch:
+            doubts.append(Reason("unaligned", 1 - realigned))
+    if trial.overlap < tuning.LEAST_OVERLAP:
+        doubts.append(Reason("little_overlap", trial.overlap))
     return tuple(doubts)

@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sitktopo.registration import tuning
 from sitktopo.registration.domain import Volume
 from sitktopo.registration.level import Problem
 
 SAMPLES = 300_000
-# What is this many times as bright as nearly all else is metal, a hot spot or a fault.
-FENCE = 3
-# Values are cut off this far beyond the robust range, so that no outlier outweighs the anatomy around it.
-HEADROOM = 0.5
 # Quantiles of what is brighter than the mean. The bright one hardly depends on the sizes of structures.
 BRIGHT = np.array([0.9])
 WHOLE_HISTOGRAM = np.append(np.linspace(0, 1, 9)[1:-1], 0.999)
@@ -36,7 +33,7 @@ def robust_range(values: NDArray[Any], mask: Volume | None) -> tuple[float, floa
     if above.size < 100:
         return float(values.min()), float(values.max())
     bright, high = np.quantile(above, [0.97, 0.999])
-    fence = low + FENCE * (bright - low)
+    fence = low + tuning.OUTLIER_FENCE * (bright - low)
     # A small object on noise also stands far above the rest, but there the rest has no structure.
     if high > fence and _has_structure(values, low, bright):
         high = np.quantile(above[above <= fence], 0.999)
@@ -52,7 +49,7 @@ def _has_structure(values: NDArray[Any], low: float, high: float) -> bool:
 def to_unit(values: NDArray[Any], low: float, high: float) -> Volume:
     out = np.empty(values.shape, np.float32)
     for plane, target in zip(values, out, strict=True):
-        target[...] = np.clip((plane.astype(float) - low) / (high - low), -HEADROOM, 1 + HEADROOM)
+        target[...] = np.clip((plane.astype(float) - low) / (high - low), -tuning.HEADROOM, 1 + tuning.HEADROOM)
     return out
 
 

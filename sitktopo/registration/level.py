@@ -9,18 +9,37 @@ import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import Workers, over_rows
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Matrix, Scan, Volume
-from sitktopo.registration.findings import NO_FINDINGS, Findings
 from sitktopo.registration.metrics.base import TINY, Metric
 from sitktopo.registration.metrics.ssd import SquaredDifferences
 from sitktopo.registration.pyramid import level_domain, shrink, spacing_within
+from sitktopo.registration.terms.base import Force, LevelTerm, Term
 
 # The moving scan is described this many voxels beyond the fixed one's box, since points can move there.
 MARGIN = 4
-# Descriptors take a dozen volumes, so a larger scan is compared on this many voxels.
-MOST_DESCRIBED = 1_500_000
 Reducer = Callable[[Scan], Scan]
+
+
+class Coarse(NamedTuple):
+    """A displacement on a coarse copy of the fixed domain."""
+
+    domain: ImageDomain
+    displacement: Volume
+
+
+class Onward(NamedTuple):
+    """The part of the whole map that follows a solver's displacement: any other on `domain`, and then `affine`."""
+
+    affine: Matrix
+    domain: ImageDomain
+    displacement: Volume | None
+
+    def on(self, workers: Workers, domain: ImageDomain) -> Volume | None:
+        """That other displacement, on any level."""
+        return (
+            None if self.displacement is None else operators.transfer(workers, self.displacement, self.domain, domain)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +52,16 @@ class Problem:
     metric: type[Metric]
     weights: tuple[float, ...]
     workers: Workers
-    findings: Findings = NO_FINDINGS
+    # What is minimised beside the metric.
+    terms: tuple[Term, ...] = ()
+    # Where a search found motion that a descent misses.
+    seed: Coarse | None = None
+    # The map that the moving scan has already been taken through.
+    carried: Onward | None = None
+
+    @property
+    def onward(self) -> Onward:
+        return self.carried or Onward(self.affine, self.fixed.domain, None)
 
     def shrunk(self, spacing: float, detail: float = 2) -> Self:
         """One level of the pyramid, with the channels that the metric compares.
@@ -44,13 +72,26 @@ class Problem:
         domain = self.fixed.domain
         if not self.metric.described:
             return self._shrunk(domain, spacing)
-        finest = spacing_within(domain, MOST_DESCRIBED)
+        finest = spacing_within(domain, tuning.MOST_DESCRIBED)
         reducers = self._reducers(domain, max(spacing, finest))
         return self._shrunk(domain, max(spacing / detail, finest)).described(reducers)
 
     def resampled(self, spacing: float) -> Self:
-        """The scans themselves on voxels of this size, whatever the metric."""
-        return self._shrunk(self.fixed.domain, spacing)
+        """The scans themselves on voxels of this size, whatever the metric, if the fixed one's are finer."""
+        return self._shrunk(self.fixed.domain, spacing) if spacing > self.fixed.domain.finest else self
+
+    def blurred(self, width: float) -> Self:
+        """Both scans, by so many of the fixed one's finest voxels."""
+        scale = abs(np.linalg.det(self.affine[:3, :3])) ** (1 / self.fixed.domain.dimension)
+
+        def blur(scan: Scan, length: float) -> Scan:
+            taps = operators.gaussian(length / scan.domain.spacing)
+            return replace(
+                scan, channels=operators.convolve(self.workers, scan.channels, taps, np.empty_like(scan.channels))
+            )
+
+        length = width * self.fixed.domain.finest
+        return replace(self, fixed=blur(self.fixed, length), moving=blur(self.moving, length * scale))
 
     def _shrunk(self, full: ImageDomain, spacing: float) -> Self:
         of_fixed, of_moving = self._reducers(full, spacing)
@@ -120,16 +161,12 @@ class Problem:
 
     def warped_by(self, displacement: Volume) -> Self:
         """The problem that is left after this displacement."""
-        return replace(self, moving=self.warp(displacement), affine=operators.IDENTITY)
-
-
-class Force(NamedTuple):
-    """`volumes` holds the force along x, y and z, and the stiffness. `value` is the metric's mean."""
-
-    value: float
-    total_weight: float
-    mean_stiffness: float
-    volumes: Volume
+        domain, earlier = self.fixed.domain, self.onward.on(self.workers, self.fixed.domain)
+        whole = (
+            displacement if earlier is None else operators.compose(self.workers, earlier, displacement, domain.zeros(3))
+        )
+        carried = Onward(self.onward.affine, domain, whole)
+        return replace(self, moving=self.warp(displacement), affine=operators.IDENTITY, carried=carried)
 
 
 class Level:
@@ -141,6 +178,15 @@ class Level:
         # The force can reuse what the metric has finished with, unless another channel still needs it.
         at_once = len(self.metrics) == 1 or issubclass(problem.metric, SquaredDifferences)
         self.scratch = self.domain.zeros(8 if at_once else 12)
+
+    @cached_property
+    def terms(self) -> list[LevelTerm]:
+        return [own for term in self.problem.terms if (own := term.on(self))]
+
+    def hold(self, displacement: Volume) -> None:
+        """Put a displacement back onto what its terms demand outright."""
+        for term in self.terms:
+            term.hold(displacement)
 
     @cached_property
     def warped(self) -> Volume:
@@ -161,7 +207,7 @@ class Level:
         fixed_share: float = 0.0,
         threshold: float = 0.0,
     ) -> Force:
-        """Force over stiffness is at most `longest_step` voxels, however both are then smoothed."""
+        """Of all terms. Force over curvature is at most `longest_step` voxels, however both are then smoothed."""
         problem = self.problem if affine is None else replace(self.problem, affine=affine)
         warped = problem.warp(displacement, self.warped)
         weight = problem.overlap(warped)
@@ -174,9 +220,13 @@ class Level:
             "force": out,
         }
         sums = self._of_differences if issubclass(problem.metric, SquaredDifferences) else self._of_each_channel
-        cost, total_weight, stiffness = sums(warped.channels, weight, settings)
+        cost, total_weight, curvature = sums(warped.channels, weight, settings)
         total = max(total_weight, TINY)
-        return Force(cost / total, total_weight, stiffness / total, out)
+        force = Force(cost / total, total_weight, curvature / total, out)
+        for term in self.terms:
+            assert displacement is not None
+            force = term.add_force(displacement, force, longest_step)
+        return force
 
     def _of_differences(self, warped: Volume, weight: Volume, settings: dict[str, Any]) -> list[float]:
         """One pass for all channels, since a descriptor has a dozen."""
@@ -185,7 +235,7 @@ class Level:
         return np.sum(over_rows(self.workers, warped.shape, partial(kernel, **settings)), axis=0).tolist()
 
     def _of_each_channel(self, warped: Volume, weight: Volume, settings: dict[str, Any]) -> list[float]:
-        cost = stiffness = 0.0
+        cost = curvature = 0.0
         for channel, (metric, share) in enumerate(zip(self.metrics, self.problem.weights, strict=True)):
             result = metric.evaluate(warped[channel], weight, self.scratch[:8])
             kernel = partial(
@@ -198,12 +248,12 @@ class Level:
                 weight=share,
                 first=channel == 0,
             )
-            stiffness += sum(over_rows(self.workers, warped.shape, partial(kernel, **settings)))
+            curvature += sum(over_rows(self.workers, warped.shape, partial(kernel, **settings)))
             cost += share * result.cost
-        return [cost, result.total_weight, stiffness]
+        return [cost, result.total_weight, curvature]
 
     def add_step(self, force: Volume, floor: float, gain: float, keep: float, out: Volume) -> float:
-        """out = keep out + gain force / (stiffness + floor). Returns the step's RMS length, in mean voxels."""
+        """out = keep out + gain force / (curvature + floor). Returns the step's RMS length, in mean voxels."""
         kernel = partial(kernels.forces.add_step, force=force, floor=floor + TINY, gain=gain, keep=keep, out=out)
         squares = over_rows(self.workers, out.shape, partial(kernel, spacing=self.domain.relative_spacing))
         return float(np.sqrt(sum(squares) / self.domain.voxels))

@@ -6,10 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from sitktopo.registration import tuning
 from sitktopo.registration.intensities import samples_of
-
-# Padding lies at least this far below every real value, as a share of their range.
-GAP = 0.15
 
 
 def padding_of(values: NDArray[Any]) -> NDArray[np.bool_] | None:
@@ -25,7 +23,7 @@ def padding_of(values: NDArray[Any]) -> NDArray[np.bool_] | None:
     if real.size < 100 or real.size > 0.995 * samples.size:
         return None
     low, high = np.quantile(real, [0.02, 0.995])
-    return values == least if low - least > GAP * (high - low) > 0 else None
+    return values == least if low - least > tuning.PADDING_GAP * (high - low) > 0 else None
 
 
 def filled(values: NDArray[Any], padding: NDArray[np.bool_]) -> NDArray[Any]:

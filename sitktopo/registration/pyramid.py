@@ -3,25 +3,21 @@
 import numpy as np
 
 from sitktopo.core.workers import Workers
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Scan, Volume
-
-THINNEST = 8
-# The coarsest level keeps at least this many voxels along its longest axis.
-LONGEST = 16
 
 
 def level_domain(domain: ImageDomain, spacing: float) -> ImageDomain:
     """The domain with voxels of about this size, but none finer than its own."""
     factors = spacing / domain.spacing
     size = np.where(factors < 1.4, domain.size, np.ceil(domain.size / factors - 1e-6)).astype(int)
-    return domain.resized(np.maximum(size, np.minimum(domain.size, THINNEST)))
+    return domain.resized(np.maximum(size, np.minimum(domain.size, tuning.THINNEST_AXIS)))
 
 
 def level_spacings(domain: ImageDomain, most_levels: int) -> list[float]:
     """From coarse to fine, halving each time."""
     spacings = [domain.finest]
-    while len(spacings) < most_levels and level_domain(domain, 2 * spacings[0]).size.max() >= LONGEST:
+    while len(spacings) < most_levels and level_domain(domain, 2 * spacings[0]).size.max() >= tuning.LONGEST_AXIS:
         spacings.insert(0, 2 * spacings[0])
     return spacings
 
@@ -38,7 +34,7 @@ def shrink(workers: Workers, scan: Scan, domain: ImageDomain) -> Scan:
     """Onto other voxels of the same box."""
     if domain.shape == scan.domain.shape:
         return scan
-    taps = operators.gaussian(0.45 * np.sqrt(np.maximum((scan.domain.size / domain.size) ** 2 - 1, 0)))
+    taps = operators.gaussian(tuning.ANTIALIASING * np.sqrt(np.maximum((scan.domain.size / domain.size) ** 2 - 1, 0)))
 
     def shrunk(volumes: Volume) -> Volume:
         smooth, out = scan.domain.zeros(1), domain.zeros(len(volumes))

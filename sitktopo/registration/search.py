@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from sitktopo import kernels
 from sitktopo.core.workers import over_rows
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Volume
-from sitktopo.registration.level import Problem
+from sitktopo.registration.level import Coarse, Problem
 from sitktopo.registration.metrics.base import TINY
-from sitktopo.registration.pyramid import level_domain
+from sitktopo.registration.metrics.mind import SelfSimilarity
+from sitktopo.registration.pyramid import level_domain, spacing_within
 
 # The costs of this many offsets are held at the voxels' resolution at once.
 BATCH = 32
@@ -21,16 +22,26 @@ BATCH = 32
 VECTOR = 16
 
 
+def searched_start(problem: Problem) -> Coarse | None:
+    """By the descriptors of a coarse copy. None for a scan so small that most offsets would lead outside."""
+    domain = problem.fixed.domain
+    if domain.size.max() < 4 * Search.reach:
+        return None
+    spacing = spacing_within(domain, tuning.SEARCHED_VOXELS[domain.dimension])
+    described = problem.measured_by(SelfSimilarity).shrunk(spacing, tuning.GUIDE_DETAIL)
+    return Coarse(described.fixed.domain, Search().solve(described))
+
+
 @dataclass(frozen=True)
 class Search:
     """Lengths are in the problem's mean voxels."""
 
-    reach: float = 5.0
+    reach: float = tuning.SEARCH_REACH
     # The costs are averaged over a Gaussian window this wide, around nodes this far apart.
-    window: float = 1.2
-    node_spacing: float = 1.5
+    window: float = tuning.SEARCH_WINDOW
+    node_spacing: float = tuning.SEARCH_NODE_SPACING
     # The pull towards the neighbours' choice in each round, for a squared voxel, as a share of the mean cost.
-    couplings: tuple[float, ...] = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+    couplings: tuple[float, ...] = tuning.SEARCH_COUPLINGS
     # In nodes.
     smoothing: float = 1.0
 

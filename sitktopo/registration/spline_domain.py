@@ -13,8 +13,25 @@ from sitktopo.errors import InputError
 from sitktopo.registration import operators
 from sitktopo.registration.domain import ImageDomain, Matrix, Volume
 from sitktopo.registration.operators import Band
+from sitktopo.report import TopologyReport
 
 _UPRIGHT = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+
+
+def refuse_uncertified_start(start: TopologyReport, deformable: bool) -> None:
+    """A constrained optimizer can only keep bounds that its start meets."""
+    if start.certified:
+        return
+    (low, high), (lower, upper) = start.jacobian_range, start.bounds
+    if deformable and high - low > 1e-6:
+        raise InputError(
+            f"The initial transform is not certified for {lower:g} < J < {upper:g}: its J ranges from {low:.4g} to "
+            f"{high:.4g}. Repair it first, with BSplineTopologyCorrectionFilter or `sitktopo correct`."
+        )
+    raise InputError(
+        f"The bounds exclude the start: it has J = {(low + high) / 2:.4g} everywhere, and they ask for "
+        f"{lower:g} < J < {upper:g}, or as their images say. Widen them, or give a start within them."
+    )
 
 
 @dataclass(frozen=True)

@@ -50,12 +50,13 @@ class Plain(Metric):
 """
 SOLVER = """
 from sitktopo.registration.coarse_to_fine import Iterate, coarse_to_fine
+from sitktopo.registration.solvers.base import Found, Solver
 
-class Plain:
+class Plain(Solver):
     default_metric = "ssd"
 
     def solve(self, problem, run):
-        return coarse_to_fine(problem, self.iterate, [10], 0, run)
+        return Found(problem.affine, coarse_to_fine(problem, self.iterate, [10], 0, run))
 
     def iterate(self, level, displacement):
         while True:
@@ -99,7 +100,7 @@ def test_a_format(extended):
 
 @pytest.mark.parametrize(
     ("folder", "module", "opening", "option"),
-    [("metrics", METRIC, "type[Metric]] = {", "metric"), ("solvers", SOLVER, "type[Any]] = {", "method")],
+    [("metrics", METRIC, "type[Metric]] = {", "metric"), ("solvers", SOLVER, "type[Solver]] = {", "method")],
     ids=["metric", "solver"],
 )
 def test_a_metric_and_a_solver(folder, module, opening, option, extended):

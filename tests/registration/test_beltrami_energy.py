@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from sitktopo.core.workers import Workers
 from sitktopo.registration.domain import ImageDomain
 from sitktopo.registration.energies.beltrami import Energy, Weights
 from sitktopo.registration.energies.distortion import MEASURES, Distortion
-from sitktopo.registration.energies.landmarks import Landmarks
 from sitktopo.registration.level import Level
 from sitktopo.registration.optimizers.conjugate_gradients import ConjugateGradients
+from sitktopo.registration.terms.landmarks import Landmarks
 
 SIZES = pytest.mark.parametrize("size", [(37, 22), (19, 14, 12)])
 SPACING = (1.0, 1.3, 1.7)
@@ -69,17 +70,17 @@ def test_threads_do_not_change_the_gradient(rng):
 def energy_of(size, rng, metric="ssd", weights=None, use_images=True):
     problem = problem_of(*known_pair(size, SPACING[: len(size)])[:2], metric)[0]
     places = rng.uniform(2, 9, (2, 5, 3)) * (np.arange(3) < len(size))
-    weights = weights or Weights(0.1, 0.1, 1.0, landmark=0.1)
+    weights = weights or Weights(0.1, 0.1, 1.0)
     start = volumes(size, 0.3, rng)
-    return Energy(Level(problem), weights, Landmarks(*places), use_images, start), start
+    return Energy(Level(replace(problem, terms=(Landmarks(*places, 0.1),))), weights, use_images, start), start
 
 
 TERMS = {
-    "first order": (Weights(1, 0, 0, landmark=0), False),
-    "second order": (Weights(0, 1, 0, landmark=0), False),
-    "landmarks": (Weights(1e-9, 0, 0, landmark=1), False),
+    "first order": (Weights(1, 0, 0, springs=0), False),
+    "second order": (Weights(0, 1, 0, springs=0), False),
+    "landmarks": (Weights(1e-9, 0, 0, springs=10), False),
     **{name: (Weights(1e-9, 0, 1, name, 0), False) for name in MEASURES},
-    **dict.fromkeys(("ssd", "ncc", "lncc", "ngf"), (Weights(0, 0, 0, landmark=0), True)),
+    **dict.fromkeys(("ssd", "ncc", "lncc", "ngf"), (Weights(0, 0, 0, springs=0), True)),
 }
 
 
@@ -118,7 +119,7 @@ def test_hessian_and_preconditioner_are_symmetric_and_positive(size, measure, us
 
 @SIZES
 def test_the_hessian_of_the_quadratic_terms_is_exact_and_is_solved(size, rng):
-    energy, start = energy_of(size, rng, weights=Weights(0.1, 0.1, 0, landmark=0.1), use_images=False)
+    energy, start = energy_of(size, rng, weights=Weights(0.1, 0.1, 0, springs=1), use_images=False)
     energy.evaluate(start)
     before = energy.gradient[:3].copy()
     step = ConjugateGradients(Workers(), energy.domain).solve(

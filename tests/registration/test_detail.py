@@ -7,7 +7,7 @@ import SimpleITK as sitk
 import sitktopo as topo
 from fields import array_of, image_of
 from scans import known_pair, problem_of
-from sitktopo.registration import detail
+from sitktopo.registration import detail, tuning
 
 
 def finer(image, factor):
@@ -16,7 +16,7 @@ def finer(image, factor):
 
 @pytest.fixture
 def pair(monkeypatch, rng):
-    monkeypatch.setattr(detail, "AFFORDABLE", 3000)
+    monkeypatch.setattr(tuning, "AFFORDABLE_VOXELS", 3000)
     return [each + image_of(rng.normal(0, 1, (64, 64)).astype("f4"), each, False) for each in known_pair((64, 64))[:2]]
 
 

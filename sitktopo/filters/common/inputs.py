@@ -10,7 +10,6 @@ from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid, coordinates
 from sitktopo.errors import InfeasibleError, InputError
 from sitktopo.jacobian.regions import Limits, ScalarImage
-from sitktopo.report import TopologyReport
 from sitktopo.toolkits.objects import is_image, scalar_image_of, values_on
 from sitktopo.toolkits.types import Image
 
@@ -67,28 +66,10 @@ def refuse_undefined(field: Field, name: str) -> None:
         )
 
 
-def refuse_uncertified_start(start: TopologyReport, deformable: bool) -> None:
-    """A constrained optimizer can only keep bounds that its start meets."""
-    if start.certified:
-        return
-    (low, high), (lower, upper) = start.jacobian_range, start.bounds
-    if deformable and high - low > 1e-6:
-        raise InputError(
-            f"The initial transform is not certified for {lower:g} < J < {upper:g}: its J ranges from {low:.4g} to "
-            f"{high:.4g}. Repair it first, with BSplineTopologyCorrectionFilter or `sitktopo correct`."
-        )
-    raise InputError(
-        f"The bounds exclude the start: it has J = {(low + high) / 2:.4g} everywhere, and they ask for "
-        f"{lower:g} < J < {upper:g}, or as their images say. Widen them, or give a start within them."
-    )
-
-
-def labels_on(grid: Grid, image: Image) -> NDArray[Any]:
+def labels_on(grid: Grid, image: Image, name: str = "label image", owner: str = "field") -> NDArray[Any]:
     if not is_image(image):
         raise InputError(f"The labels must be a SimpleITK or itk image, not a {type(image).__name__}.")
-    labels = values_on(grid, image, "label image")
+    labels = values_on(grid, image, name, owner)
     if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
-        raise InputError(
-            "The label image holds fractions, so it is no label map. Resample labels by nearest neighbour."
-        )
+        raise InputError(f"The {name} holds fractions, so it is no label map. Resample labels by nearest neighbour.")
     return labels.astype(np.int64) if labels.dtype.kind == "f" else labels

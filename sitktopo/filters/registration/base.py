@@ -1,45 +1,52 @@
-"""What every registration filter shares: the checks before a solver, and the certificate after it."""
+"""What every registration filter shares: its parameters, from which it builds a request for the pipeline."""
 
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import SimpleITK as sitk
 
-from sitktopo.core.field import Bounds
 from sitktopo.core.machine import require_memory
 from sitktopo.core.workers import Workers
-from sitktopo.errors import InputError
+from sitktopo.errors import InputError, warn
 from sitktopo.filters.common.base import Filter
 from sitktopo.filters.common.bounded import Bounded, Interpolated
 from sitktopo.filters.common.parameters import (
+    Getter,
+    Setter,
     flag,
     one_of,
+    optional,
     optional_image,
     parameter,
+    positive_number,
+    share,
     transform_or_field,
+    was_set,
     weights,
 )
-from sitktopo.filters.registration.scans import ScanInput, channels_of
+from sitktopo.filters.inversion import sampled_field
+from sitktopo.filters.registration.landmarks import landmark_pairs, landmark_source
+from sitktopo.filters.registration.replay import following, plan_source, settings_of
+from sitktopo.filters.registration.results import ToolkitHolder, report_of
+from sitktopo.filters.registration.scans import ScanInput, channels_of, pair_of, split_initial
+from sitktopo.filters.registration.steering import bodies_of, labels_of
+from sitktopo.registration import tuning
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, Run
-from sitktopo.registration.detail import needed_spacing
-from sitktopo.registration.doubts import doubts_of
-from sitktopo.registration.findings import Findings
-from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
-from sitktopo.registration.level import Problem
+from sitktopo.registration.domain import Matrix
 from sitktopo.registration.metrics import METRICS
+from sitktopo.registration.pipeline import register
+from sitktopo.registration.plan import Plan
+from sitktopo.registration.plan_format import from_data
+from sitktopo.registration.request import Choices, Request, Start
 from sitktopo.registration.solvers import SOLVERS
-from sitktopo.registration.trial import Trial, best_start
-from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
-from sitktopo.toolkits.objects import Toolkit, toolkit_of
-from sitktopo.toolkits.types import (
-    Channels,
-    Image,
-    ImageResult,
-    Transform,
-    Upstream,
-)
+from sitktopo.registration.solvers.base import Solver
+from sitktopo.registration.terms.landmarks import Landmarks
+from sitktopo.report import RegistrationReport
+from sitktopo.toolkits.objects import Toolkit, is_image, toolkit_of
+from sitktopo.toolkits.types import Channels, Image, ImageResult, Transform, Upstream
+
+METRIC_USES = "; ".join(f'"{name}" suits {metric.suits}' for name, metric in METRICS.items())
 
 
 class RegistrationInputs(NamedTuple):
@@ -48,19 +55,16 @@ class RegistrationInputs(NamedTuple):
     fixed: ScanInput
     moving: ScanInput
     initial: Any
-    bounds: Bounds
     toolkit: Toolkit
     workers: Workers
 
 
+def metric_parameter(default: str | None) -> tuple[Setter[Any], Getter[Any]]:
+    return parameter(default, optional(one_of(*METRICS)), f"{METRIC_USES}. With None it is chosen from the scans.")
+
+
 class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
     _method: str
-    # The least that a run takes for each fixed voxel.
-    _voxel_bytes = 60
-    # Whether the scans are judged even with no affine stage. A filter that stands in for ITK's saves that time.
-    _always_judges = False
-    # Whether two contrasts overrule the default metric.
-    _chooses_metric = False
     _input_names = ("FixedImage", "MovingImage")
 
     SetFixedMask, GetFixedMask = parameter(
@@ -75,11 +79,41 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
         "The transform or field to start from. A linear one is where any affine stage begins, and any other "
         "replaces that stage.",
     )
-    SetSimilarityMetric, GetSimilarityMetric = parameter(
-        "ssd",
-        one_of(*METRICS),
-        '"ssd", "ncc" or "lncc" for one contrast, and "mind", "mi" or "ngf" for two. The default is "ssd" for spring '
-        'demons, and otherwise "lncc".',
+    SetSimilarityMetric, GetSimilarityMetric = metric_parameter(Solver.default_metric)
+    SetStiffness, GetStiffness = parameter(
+        None,
+        optional(share),
+        "From 0 to 1: how smooth the map must be, whatever the method and the resolution. 0 is the loosest that the "
+        "method's other settings allow. With None, the default, it is the method's own, or for the fluid method chosen "
+        "from the scans.",
+    )
+    SetFixedLabels, GetFixedLabels = parameter(
+        None, optional_image, "A label map on the fixed grid. The labels that both scans have guide the map."
+    )
+    SetMovingLabels, GetMovingLabels = parameter(None, optional_image, "The same labels on the moving grid.")
+    SetFixedLandmarks, GetFixedLandmarks = parameter(
+        None,
+        landmark_source,
+        "Points of the fixed image in LPS millimetres, or a file of them from elastix, Slicer or a spreadsheet.",
+    )
+    SetMovingLandmarks, GetMovingLandmarks = parameter(
+        None, landmark_source, "Their partners in the moving image, given likewise."
+    )
+    SetLandmarkWeight, GetLandmarkWeight = parameter(
+        tuning.LANDMARK_WEIGHT,
+        positive_number,
+        "The strength of the spring that joins each pair of landmarks, relative to the pull of a voxel of the images.",
+    )
+    SetRigidMask, GetRigidMask = parameter(
+        None,
+        optional_image,
+        "An image on the fixed grid. Each connected part of one nonzero value turns and shifts, and doesn't deform.",
+    )
+    SetPlan, GetPlan = parameter(
+        None,
+        plan_source,
+        "An earlier report's `plan`, or its JSON file. It supplies whatever is not set here, and for the same scans "
+        "the start too.",
     )
     SetChannelWeights, GetChannelWeights = parameter(
         weights("ChannelWeights", ()),
@@ -94,14 +128,13 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
     SetAlignAffinely, GetAlignAffinely, AlignAffinelyOn, AlignAffinelyOff = flag(
         False, "Whether an affine stage comes first. The result includes its map, and the report any doubts."
     )
+    SetReportDoubts, GetReportDoubts, ReportDoubtsOn, ReportDoubtsOff = flag(
+        False, "Whether to look for doubts even with no affine stage, which takes a trial registration or two."
+    )
 
     def __init__(self) -> None:
         super().__init__()
-        self.SetSimilarityMetric(SOLVERS[self._method].default_metric)
         self._run = Run()
-        self._trial: Trial | None = None
-        self._doubts: tuple[str, ...] = ()
-        self._intensity_unit = 1.0
         self._history: list[tuple[int, float]] = []
 
     def SetFixedImage(self, image: Channels | Upstream) -> Self:
@@ -138,7 +171,7 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
 
     def GetMetric(self) -> float:
         """Return the metric's mean before the last step. For "ssd" it is in the fixed image's units, squared."""
-        return self._run.value * (self._intensity_unit**2 if METRICS[self.GetSimilarityMetric()].direct else 1)
+        return self._run.value * self._run.value_unit
 
     def GetRMSChange(self) -> float:
         """Return the last step's RMS length, in millimetres."""
@@ -163,116 +196,110 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
             InputError: The input can't be used, or the bounds and pins are proved impossible.
             CorrectionError: No certified result was found.
         """
-        self._run = Run(self._on_iteration, lambda: self._emit(sitk.sitkMultiResolutionIterationEvent))
-        self._history, self._trial, self._doubts = [], None, ()
+        self._history, self._run = (
+            [],
+            Run(
+                on_iteration=self._on_iteration,
+                on_level=lambda: self._emit(sitk.sitkMultiResolutionIterationEvent),
+                on_alignment=self._stage(0, 0.1),
+                on_correction=self._stage(0.9, 0.99),
+            ),
+        )
         with self._running() as workers:
-            initial = self.GetInitialTransform()
-            if initialDisplacementField is not None:
-                if initial is not None:
-                    raise InputError("Give an initial field or an initial transform, not both.")
-                initial = initialDisplacementField
-            fixed = ScanInput.of(fixedImage, self.GetFixedMask(), "fixed", self._compares_images())
-            require_memory(self._voxel_bytes * math.prod(fixed.grid.size), f"Registering to the size {fixed.grid.size}")
-            inputs = RegistrationInputs(
-                fixed,
-                ScanInput.of(movingImage, self.GetMovingMask(), "moving", self._compares_images()),
-                initial,
-                self._bounds_on(fixed.grid),
-                toolkit_of(channels_of(fixedImage)[0]),
-                workers,
-            )
-            result, correction = self._register(inputs)
-            self._report = RegistrationReport(
-                **fields_of(replace(correction, warnings=correction.warnings + self._doubts)),
-                doubts=self._doubts,
-                method=self._method,
-                metric=self.GetSimilarityMetric() if self._compares_images() else "landmarks",
-                metric_value=self.GetMetric(),
-                iterations=self._run.iterations,
-                stop_reason=self._run.stop_reason,
-                history=tuple(self._history),
-            )
+            earlier = self._earlier_plan()
+            own = following(self, earlier) if earlier else self
+            inputs = own._inputs(fixedImage, movingImage, initialDisplacementField, workers)
+            request = own._request(inputs)
+            toolkit, grid, is_cubic = inputs.toolkit, request.grid, own._is_cubic()
+            holder = ToolkitHolder(toolkit, grid, is_cubic, self._field_type, request.solver.family)
+            solution = register(request, own._choices(request, earlier), self._run, holder)
+            result = holder.result(solution.whole)
+            if self._field_type and not is_image(result):
+                result = sampled_field(result, toolkit, grid, request.bounds, is_cubic, self._field_type)
+            self._report = report_of(request, solution, self._run, self._history)
         return result
 
-    def _register(self, inputs: RegistrationInputs) -> tuple[Any, CorrectionReport]:
-        raise NotImplementedError
+    def _solver(self, inputs: RegistrationInputs) -> Solver:
+        return SOLVERS[self._method]()
+
+    def _start(self, inputs: RegistrationInputs) -> tuple[Matrix, Start]:
+        affine, rest = split_initial(inputs.initial, inputs.fixed.grid, inputs.workers)
+        if rest is not None and SOLVERS[self._method].family:
+            raise InputError(f"The method {self._method!r} gives a linear map, so its start must be linear too.")
+        aligns, searches = self.GetAlignAffinely(), inputs.initial is None
+        return affine, Start(aligns=aligns, searches=searches, displacement=rest, is_deformable=rest is not None)
 
     def _compares_images(self) -> bool:
         return True
 
-    def _problem(self, inputs: RegistrationInputs) -> Problem:
-        fixed, moving = inputs.fixed, inputs.moving
-        if not fixed.grid.same_dimension_as(moving.grid):
-            raise InputError(
-                f"The images differ in dimension: the fixed one has size {fixed.grid.size}, and the moving one "
-                f"{moving.grid.size}. Register a slice to a slice, or a volume to a volume."
-            )
-        shares = self.GetChannelWeights() or (1.0,) * len(fixed.channels)
-        if not len(fixed.channels) == len(moving.channels) == len(shares):
-            raise InputError(
-                f"The channels don't pair up: {len(fixed.channels)} fixed, {len(moving.channels)} moving, "
-                f"and {len(shares)} weights."
-            )
-        metric = METRICS[self.GetSimilarityMetric()]
-        low, high = fixed.ranges[0]
-        self._intensity_unit = high - low
-        return Problem(
-            fixed.scan(),
-            moving.scan(),
-            np.eye(4),
-            metric,
-            tuple(share / sum(shares) for share in shares),
-            inputs.workers,
-        )
-
-    def _counts_in_voxels(self) -> bool:
-        """Whether the user has set a length in the scan's own voxels, which must then stay as they are."""
+    def _corrects_between_levels(self) -> bool:
         return False
 
-    def _reduced(self, problem: Problem) -> Problem:
-        """Without voxels that are finer than the scans' detail."""
-        spacing = needed_spacing(problem) if self._compares_images() and not self._counts_in_voxels() else 0
-        return problem.resampled(spacing) if spacing > problem.fixed.domain.finest else problem
+    def _counts_in_voxels(self) -> bool:
+        return False
 
-    def _aligned(self, problem: Problem, search: bool) -> Problem:
-        """After the affine stage, if there is one. Equal images end the run here."""
-        # Only mutual information would move them, by the bias of its histogram.
-        if problem.is_solved():
-            self._run.stop_reason = "identical"
-        elif self.GetAlignAffinely():
-            from sitktopo.registration.affine import align
+    def _asked_metric(self) -> str | None:
+        """A plan overrules the filter's default."""
+        return self.GetSimilarityMetric() if was_set(self, "SimilarityMetric") or not self.GetPlan() else None
 
-            self._trial = best_start(problem, align(problem, search, self._stage(0, 0.1)))
-            return self._trial.problem
-        return problem
+    def _earlier_plan(self) -> Plan | None:
+        plan = from_data(self.GetPlan()) if self.GetPlan() else None
+        if plan and plan.method != self._method:
+            raise InputError(f"The plan is for the method {plan.method!r}, and can't be followed by {self._method!r}.")
+        return plan
 
-    def _matched(self, problem: Problem) -> Problem:
-        """With its metric chosen and its intensities matched. The scans are also judged here."""
-        if not self._compares_images():
-            return problem
-        if not problem.overlaps():
-            raise InputError(
-                "The images, or their masks, don't overlap in physical space. Check their origins and directions, "
-                "give an initial transform, or let them be aligned affinely."
-            )
-        if self._trial or self._always_judges:
-            problem, self._trial = self._judged(self._trial or Trial(problem)), None
-        if not problem.metric.direct:
-            return problem
-        return match_intensities(problem, WHOLE_HISTOGRAM if self.GetHistogramMatching() else BRIGHT)
+    def _inputs(self, fixed: Channels, moving: Channels, initial: Any, workers: Workers) -> RegistrationInputs:
+        if initial is not None and self.GetInitialTransform() is not None:
+            raise InputError("Give an initial field or an initial transform, not both.")
+        first = ScanInput.of(fixed, self.GetFixedMask(), "fixed", self._compares_images())
+        size = first.grid.size
+        require_memory(SOLVERS[self._method].voxel_bytes * math.prod(size), f"Registering to the size {size}")
+        second = ScanInput.of(moving, self.GetMovingMask(), "moving", self._compares_images())
+        initial = self.GetInitialTransform() if initial is None else initial
+        return RegistrationInputs(first, second, initial, toolkit_of(channels_of(fixed)[0]), workers)
 
-    def _judged(self, trial: Trial) -> Problem:
-        problem = trial.problem
-        contrasts_differ = not problem.metric.across_contrasts and trial.contrasts_differ
-        if self._chooses_metric and contrasts_differ:
-            self.SetSimilarityMetric("mind")
-            problem = problem.measured_by(METRICS["mind"])
-        if getattr(SOLVERS[self._method], "takes_findings", False):
-            trial = trial.searched()
-            findings = Findings(trial.stiffness(problem.metric), trial.start, self._chooses_metric, trial.fine_likeness)
-            problem = replace(problem, findings=findings)
-        self._doubts = doubts_of(trial, problem.metric, contrasts_differ)
-        return problem
+    def _request(self, inputs: RegistrationInputs) -> Request:
+        grids, bounds = (inputs.fixed.grid, inputs.moving.grid), self._bounds_on(inputs.fixed.grid)
+        pair = pair_of(inputs.fixed, inputs.moving, self.GetChannelWeights(), inputs.workers)
+        (affine, start), solver = self._start(inputs), self._solver(inputs)
+        if solver.family and self.GetStiffness() is not None:
+            warn(f"A {solver.family} map has no stiffness to set, so that is left aside.")
+        points, landmarks = (self.GetFixedLandmarks(), self.GetMovingLandmarks()), None
+        if not self._compares_images() or any(each is not None for each in points):
+            landmarks = Landmarks(*landmark_pairs(points, grids, self._compares_images()), self.GetLandmarkWeight())
+        labels = labels_of((self.GetFixedLabels(), self.GetMovingLabels()), grids)
+        if labels and not self._compares_images():
+            raise InputError("With landmarks only, no labels are compared. Leave out the one or the other.")
+        low, high = inputs.fixed.ranges[0]
+        return Request(
+            pair=replace(pair, affine=affine),
+            grid=grids[0],
+            solver=solver,
+            start=start,
+            labels=labels,
+            landmarks=landmarks,
+            bodies=bodies_of(self.GetRigidMask(), grids[0], solver.family),
+            bounds=bounds,
+            limits=self._limits(),
+            compares_images=self._compares_images(),
+            counts_in_voxels=self._counts_in_voxels(),
+            matches_histograms=self.GetHistogramMatching(),
+            corrects_between_levels=self._corrects_between_levels(),
+            intensity_unit=high - low,
+        )
+
+    def _choices(self, request: Request, earlier: Plan | None) -> Choices:
+        settings, inputs = settings_of(self)
+        return Choices(
+            method=self._method,
+            metric=self._asked_metric(),
+            stiffness=None if request.solver.family else self.GetStiffness(),
+            assesses=self.GetReportDoubts() or self.GetAlignAffinely(),
+            earlier=earlier,
+            settings=settings,
+            inputs=inputs,
+            fingerprint=request.fingerprint,
+        )
 
     def _on_iteration(self, share: float) -> None:
         self._history.append((self._run.level, float(self.GetMetric())))

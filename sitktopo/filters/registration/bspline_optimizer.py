@@ -13,7 +13,6 @@ from sitktopo.correction.composite import correct_composite
 from sitktopo.errors import InputError
 from sitktopo.filters.common.base import IterativeFilter
 from sitktopo.filters.common.bounded import Bounded
-from sitktopo.filters.common.inputs import refuse_uncertified_start
 from sitktopo.filters.common.parameters import (
     counts,
     itk_metric,
@@ -25,6 +24,7 @@ from sitktopo.filters.common.parameters import (
 )
 from sitktopo.jacobian.composite import Composite
 from sitktopo.registration.coarse_to_fine import STOP_REASONS, StopReason
+from sitktopo.registration.spline_domain import refuse_uncertified_start
 from sitktopo.report import CorrectionReport, RegistrationReport, fields_of
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.sitk_method import SimpleItkMethod

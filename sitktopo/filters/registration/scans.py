@@ -1,5 +1,6 @@
 """The images, masks and initial transform of a registration, checked and turned into arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -15,6 +16,8 @@ from sitktopo.inversion import ExtrapolatedField
 from sitktopo.registration.displacements import split_field
 from sitktopo.registration.domain import ImageDomain, Matrix, Scan, Volume
 from sitktopo.registration.intensities import robust_range, to_unit
+from sitktopo.registration.level import Problem
+from sitktopo.registration.metrics.lncc import LocalCorrelation
 from sitktopo.registration.padding import filled, padding_of
 from sitktopo.toolkits.colour import as_grey
 from sitktopo.toolkits.objects import FieldInput, is_image, toolkit_of, values_on
@@ -68,6 +71,23 @@ class ScanInput:
     def scan(self) -> Scan:
         channels = np.stack([to_unit(values, *span) for values, span in zip(self.channels, self.ranges, strict=True)])
         return Scan(ImageDomain.of(self.grid), channels, self.mask)
+
+
+def pair_of(fixed: ScanInput, moving: ScanInput, weights: Sequence[float], workers: Workers) -> Problem:
+    """As the headers align them. The plan will name its metric."""
+    if not fixed.grid.same_dimension_as(moving.grid):
+        raise InputError(
+            f"The images differ in dimension: the fixed one has size {fixed.grid.size}, and the moving one "
+            f"{moving.grid.size}. Register a slice to a slice, or a volume to a volume."
+        )
+    weights = weights or (1.0,) * len(fixed.channels)
+    if not len(fixed.channels) == len(moving.channels) == len(weights):
+        raise InputError(
+            f"The channels don't pair up: {len(fixed.channels)} fixed, {len(moving.channels)} moving, "
+            f"and {len(weights)} weights."
+        )
+    shares = tuple(weight / sum(weights) for weight in weights)
+    return Problem(fixed.scan(), moving.scan(), np.eye(4), LocalCorrelation, shares, workers)
 
 
 def channels_of(images: Channels) -> list[Image]:

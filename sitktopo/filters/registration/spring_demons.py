@@ -1,17 +1,15 @@
 """Spring-regularized demons, with the interface of SimpleITK's demons filters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from sitktopo.filters.common.parameters import flag, number_from, one_of, parameter, was_set, whole_number, widths
+from sitktopo.filters.registration.base import RegistrationInputs, metric_parameter
 from sitktopo.filters.registration.demons_interface import DemonsInterface
-from sitktopo.registration.coarse_to_fine import Run
-from sitktopo.registration.domain import Volume
-from sitktopo.registration.level import Problem
 from sitktopo.registration.solvers.spring import SWEEP_WIDTH, SpringDemons, itk_variance
 
 _DEFAULT = SpringDemons()
@@ -36,6 +34,7 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
     # SimpleITK's values. The moving image's own gradient at the mapped point is taken as the warped image's.
     Symmetric, Fixed, WarpedMoving, MappedMoving = range(4)
 
+    SetSimilarityMetric, GetSimilarityMetric = metric_parameter(_DEFAULT.default_metric)
     SetNumberOfLevels, GetNumberOfLevels = parameter(
         _DEFAULT.levels,
         whole_number(1),
@@ -122,16 +121,17 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
     def _counts_in_voxels(self) -> bool:
         return any(was_set(self, name) for name in ("StandardDeviations", "UpdateFieldStandardDeviations"))
 
-    def _solver(self, problem: Problem) -> Callable[[Problem, Run], Volume]:
-        # A default in millimetres would not suit every image's unit.
-        voxel = problem.fixed.domain.unit if was_set(self, "MaximumRMSError") else 1.0
-        sigmas = _per_axis(self.GetStandardDeviations())[: problem.fixed.domain.dimension]
+    def _solver(self, inputs: RegistrationInputs) -> SpringDemons:
+        low, high = inputs.fixed.ranges[0]
+        sigmas = _per_axis(self.GetStandardDeviations())[: len(inputs.fixed.grid.long_axes)]
         composes, kernel = self.GetScheme() == "composed", (self.GetMaximumError(), self.GetMaximumKernelWidth())
         variance = np.mean([itk_variance(sigma, *kernel) if composes else sigma**2 for sigma in sigmas])
         solver = SpringDemons(
             levels=self.GetNumberOfLevels(),
             iterations=self.GetNumberOfIterations(),
-            tolerance=self.GetMaximumRMSError() / voxel,
+            tolerance=self.GetMaximumRMSError(),
+            # A default in millimetres would not suit every image's unit.
+            tolerance_is_physical=was_set(self, "MaximumRMSError"),
             strategy=self.GetStrategy(),
             template_updates=self.GetMaximumTemplateUpdates(),
             alpha=self.GetCorrelationAlpha(),
@@ -140,11 +140,11 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
             # As in ITK, 0 lifts the limit.
             longest_step=self.GetMaximumUpdateStepLength() or math.inf,
             fixed_share={self.Symmetric: 0.5, self.Fixed: 1.0}.get(self.GetUseGradientType(), 0.0),
-            threshold=self.GetIntensityDifferenceThreshold() / self._intensity_unit,
+            threshold=self.GetIntensityDifferenceThreshold() / (high - low),
         )
         if self.GetSmoothUpdateField():
             solver = replace(solver, step_smoothing=_per_axis(self.GetUpdateFieldStandardDeviations()))
-        return solver.solve
+        return solver
 
 
 def _per_axis(values: float | Sequence[float]) -> tuple[float, ...]:

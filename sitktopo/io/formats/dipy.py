@@ -62,9 +62,7 @@ class Mapping(Format):
         # DIPY warps in single precision only.
         field = sitk.Cast(content, sitk.sitkVectorFloat32)
         layout = Layout((*grid.size, 3), grid.size)
-        both = [
-            stored_array(each, Encoding.ras(grid), layout, None) for each in (options.invert(field, grid), field)
-        ]
+        both = [stored_array(each, Encoding.ras(grid), layout, None) for each in (options.invert(field, grid), field)]
         nibabel.save(nibabel.Nifti1Image(np.stack(both, axis=-1, dtype="f4"), inverted(FLIP @ matrix_of(grid))), path)
 
 

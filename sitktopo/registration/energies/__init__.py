@@ -1,1 +1,1 @@
-"""The terms of the solvers' energies."""
+"""The regularisers that belong to one solver each."""

@@ -10,29 +10,28 @@ import numpy as np
 from sitktopo import kernels
 from sitktopo.core.poisson import divide_by_spectrum, laplacian_spectrum
 from sitktopo.core.workers import over_rows
+from sitktopo.registration import tuning
 from sitktopo.registration.domain import ImageDomain, Volume
 from sitktopo.registration.energies.distortion import Distortion
-from sitktopo.registration.energies.landmarks import Landmarks, LandmarkTerm
-from sitktopo.registration.energies.linearisation import Linearisation
 from sitktopo.registration.level import Level
+from sitktopo.registration.linearisation import Linearisation
 from sitktopo.registration.metrics.base import Metric
+from sitktopo.registration.terms.base import Springs
 
-# In voxels: a residual counts as stiffness, as in demons, so that a step is seldom much longer than this.
-REACH = 3.0
-FAR_SIGHT = 1.5
 # Its penalty is far steeper than the others'. This is the ratio of the weights in the paper's Table 3.
 ZCO2_SCALE = 70 / 4000
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Relative to the stiffness of the images' edges, with lengths in the level's mean voxels."""
+    """Relative to the curvature of the images' edges, with lengths in the level's mean voxels."""
 
-    first_order: float = 0.005
-    second_order: float = 0.012
-    distortion: float = 0.2
+    first_order: float = tuning.FIRST_ORDER
+    second_order: float = tuning.SECOND_ORDER
+    distortion: float = tuning.DISTORTION
     measure: str = "beltrami"
-    landmark: float = 300.0
+    # A factor on the weights of landmarks and rigid bodies.
+    springs: float = 1.0
 
     def for_images(self, metric: type[Metric], coarseness: float) -> Self:
         """A coarse level is stiffer to bending and softer to stretching, so that large parts move as a whole."""
@@ -43,15 +42,22 @@ class Weights:
             distortion=self.distortion / coarseness**1.5,
         )
 
+    def held_over(self, length: float) -> Self:
+        """Also stiff over that many voxels."""
+        return replace(self, first_order=self.first_order + length**2, second_order=self.second_order + length**4)
+
     def for_landmarks(self, domain: ImageDomain) -> Self:
         """Without images the voxel is no measure of anything, so lengths are in halves of the longest side.
 
         A thin plate folds readily, so distortion counts for more, and the landmarks with it.
         """
         voxels = float((domain.size * domain.spacing).max()) / domain.unit / 2
-        landmark = 25 * self.landmark * voxels ** (domain.dimension - 2)
+        springs = tuning.LANDMARKS_ALONE * self.springs * voxels ** (domain.dimension - 2)
         return replace(
-            self, second_order=self.second_order * voxels**2, distortion=25 * self.distortion, landmark=landmark
+            self,
+            second_order=self.second_order * voxels**2,
+            distortion=tuning.LANDMARKS_ALONE * self.distortion,
+            springs=springs,
         )
 
 
@@ -64,22 +70,23 @@ class Energy:
     It borrows the level's scratch, of which the first six volumes are free between evaluations.
     """
 
-    def __init__(
-        self, level: Level, weights: Weights, landmarks: Landmarks | None, use_images: bool, start: Volume
-    ) -> None:
+    def __init__(self, level: Level, weights: Weights, use_images: bool, start: Volume) -> None:
         self.domain = domain = level.domain
-        self._workers, self._data = level.workers, Linearisation(level) if use_images else None
+        # Springs have exact Hessians of their own, which their rows in a model would only bound.
+        self._springs = [term for term in level.terms if isinstance(term, Springs)]
+        others = [term for term in level.terms if term not in self._springs]
+        self._workers, self._data = level.workers, Linearisation(level, others) if use_images else None
         self._model, self.value, self.far_sighted = domain.zeros(0).reshape(0, 4, *domain.shape), float("nan"), False
-        stiffness = domain.unit**-2
+        curvature = domain.unit**-2
         if self._data:
             self._data.reweigh(start)
-            stiffness = _edge_stiffness(self._data.at(start).volumes) or stiffness
-        scale = stiffness * domain.unit**2
+            curvature = _edge_curvature(self._data.at(start).volumes[: len(level.metrics)]) or curvature
+        scale = curvature * domain.unit**2
         self._smoothness = weights.first_order * scale, weights.second_order * scale * domain.unit**2
         beta = weights.distortion * scale * (ZCO2_SCALE if weights.measure == "zco2" else 1)
         self._new_distortion = partial(Distortion, self._workers, domain, weights.measure, beta)
-        self._landmarks = landmarks and LandmarkTerm(landmarks, domain, weights.landmark * stiffness)
-        self._floor = (1e-5 if use_images else 1e-8) * stiffness
+        self._spring_unit = weights.springs * curvature
+        self._floor = (1e-5 if use_images else 1e-8) * curvature
         self._per_area = ((domain.size > 1) / domain.spacing**2).astype(np.float32)
         self._scratch, self._damping, self._displacement = level.scratch, level.scratch[6], start
         self._spectrum = None if use_images else self._smoothness_spectrum()
@@ -107,7 +114,7 @@ class Energy:
         """Of a displacement in voxels."""
         cost, spacing = 0.0, self.domain.spacing[:, None, None, None]
         if self._data:
-            cost, _, self._model = self._data.at(displacement, blur=FAR_SIGHT * self.far_sighted)
+            cost, _, self._model = self._data.at(displacement, blur=tuning.FAR_SIGHT * self.far_sighted)
             self.value = cost / self._data.total_weight
         moves, weighed = np.multiply(displacement, spacing, out=self._scratch[:3], dtype=np.float32), self._scratch[3:6]
         cost, self._displacement = cost + self._weigh_smoothness(moves, weighed), displacement
@@ -116,15 +123,15 @@ class Energy:
             weighed=weighed,
             per_area=self._per_area,
             model=self._model,
-            residual_stiffness=(REACH * self.domain.unit) ** -2,
+            residual_curvature=(tuning.BELTRAMI_REACH * self.domain.unit) ** -2,
             floor=self._floor,
             damping=self._damping,
             out=self.gradient,
         )
         self._run(start)
         cost += self._distortion.add_gradient(moves, self.gradient)
-        if self._landmarks:
-            gaps = self._landmarks.add_gradient(moves, self.gradient)
+        for springs in self._springs:
+            gaps = springs.add_gradient(moves, self._spring_unit, self.gradient)
             cost, self.value = cost + gaps, self.value if self._data else gaps
         return cost
 
@@ -142,8 +149,8 @@ class Energy:
         )
         self._run(start)
         self._distortion.add_product(self._displacement, vectors, out)
-        if self._landmarks:
-            self._landmarks.add_product(vectors, out)
+        for springs in self._springs:
+            springs.add_product(vectors, self._spring_unit, out)
 
     def precondition(self, vectors: Volume, out: Volume) -> None:
         """Each node's own block. Without images nothing holds a node in place, so the smoothness is inverted too."""
@@ -169,7 +176,7 @@ class Energy:
         return over_rows(self._workers, self.domain.shape, kernel)
 
 
-def _edge_stiffness(model: Volume) -> float:
+def _edge_curvature(model: Volume) -> float:
     """The squared slope of a typical edge. Flat background doesn't count, so padding changes nothing."""
     squares = np.einsum("kczyx,kczyx->zyx", model[:, :3], model[:, :3])
     return float((squares.sum(dtype=float) / max(np.sqrt(squares).sum(dtype=float), 1e-30)) ** 2)

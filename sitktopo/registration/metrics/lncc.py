@@ -6,7 +6,7 @@ import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import Workers, over_rows
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Volume
 from sitktopo.registration.metrics.base import Evaluation, Metric
 
@@ -15,10 +15,9 @@ class LocalCorrelation(Metric):
     """1 minus the correlation coefficient in a window around each voxel."""
 
     suits = "one contrast, even with a bias field"
-    noisiness = 8.0
-    RADIUS = 2
-    # Variance below this counts as noise.
-    NOISE = 1e-4
+    noisiness = tuning.LOCAL_NOISINESS
+    RADIUS = tuning.WINDOW_RADIUS
+    NOISE = tuning.NOISE_VARIANCE
 
     def __init__(self, workers: Workers, domain: ImageDomain, fixed: Volume) -> None:
         super().__init__(workers, domain, fixed)

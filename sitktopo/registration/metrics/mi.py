@@ -4,6 +4,7 @@ import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import pieces
+from sitktopo.registration import tuning
 from sitktopo.registration.domain import Volume
 from sitktopo.registration.metrics.base import TINY, Evaluation, Metric
 
@@ -12,15 +13,12 @@ class MutualInformation(Metric):
     """Minus Mattes' mutual information. Intensities beyond 0 and 1 fall into the end bins."""
 
     suits = "different contrasts"
-    noisiness = 30.0
+    noisiness = tuning.CROSS_NOISINESS
     across_contrasts = True
-    BINS = 32
-    # The histogram adapts to whatever the field does, so steps at the estimated curvature would overfit.
-    CAUTION = 2.0
 
     def evaluate(self, warped: Volume, weight: Volume, scratch: Volume) -> Evaluation:
         f, m, w, derivative = (volume.reshape(-1) for volume in (self.fixed, warped, weight, scratch[0]))
-        parts, bins = pieces(f.size, 1), self.BINS
+        parts, bins = pieces(f.size, 1), tuning.HISTOGRAM_BINS
         counts = np.sum(
             self.workers.map(lambda p: kernels.similarity.joint_histogram(f[p], m[p], w[p], bins), parts),
             axis=0,
@@ -41,5 +39,5 @@ class MutualInformation(Metric):
             total,
             scratch[0],
             weight,
-            self.CAUTION * sum(squares) / max(total, TINY) + TINY,
+            tuning.HISTOGRAM_DAMPING * sum(squares) / max(total, TINY) + TINY,
         )

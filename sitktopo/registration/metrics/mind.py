@@ -8,7 +8,7 @@ import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import Workers, over_rows
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Volume
 from sitktopo.registration.metrics.ssd import SquaredDifferences
 
@@ -19,11 +19,9 @@ class SelfSimilarity(SquaredDifferences):
     suits = "different contrasts"
     direct = False
     across_contrasts = described = True
-    noisiness = 30.0
-    # In mean voxels: how far the patches lie from the voxel, and their width.
-    REACH, PATCH = 1.0, 0.8
-    # Patch distances well below this count as noise.
-    NOISE = 1e-4
+    noisiness = tuning.CROSS_NOISINESS
+    REACH, PATCH = tuning.PATCH_REACH, tuning.PATCH_WIDTH
+    NOISE = tuning.NOISE_VARIANCE
 
     @classmethod
     def describe(cls, workers: Workers, domain: ImageDomain, image: Volume) -> Volume:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sitktopo import kernels
 from sitktopo.core.workers import over_rows
+from sitktopo.registration import tuning
 from sitktopo.registration.domain import Volume
 from sitktopo.registration.metrics.base import Evaluation, Metric
 
@@ -14,9 +15,7 @@ class NormalisedGradients(Metric):
     """|a - b|^2 + (|a| + |b| - |a + b|)^2 for the two normalised gradients: (23) of the Beltrami paper."""
 
     suits = "contrasts whose edges rise the same way"
-    noisiness = 8.0
-    # Gradients well below this, per voxel, count as noise and stay short.
-    EDGE = 0.03
+    noisiness = tuning.LOCAL_NOISINESS
 
     def evaluate(self, warped: Volume, weight: Volume, scratch: Volume) -> Evaluation:
         derivative, curvature, by_gradient = scratch[0], scratch[1], scratch[2:5]
@@ -26,7 +25,7 @@ class NormalisedGradients(Metric):
             warped=warped,
             weight=weight,
             per_length=np.reciprocal(self.domain.relative_spacing),
-            edge=self.EDGE,
+            edge=tuning.LEAST_EDGE,
             by_gradient=by_gradient,
             curvature=curvature,
         )

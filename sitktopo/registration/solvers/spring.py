@@ -3,9 +3,9 @@ Deformation Constraints. Numbers in brackets are the paper's equations."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Self
 
 import numpy as np
 from scipy import ndimage, special
@@ -14,16 +14,16 @@ from sitktopo import kernels
 from sitktopo.core.field import Bounds
 from sitktopo.core.workers import Workers, over_rows
 from sitktopo.jacobian.certificate import certify
-from sitktopo.registration import operators
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.coarse_to_fine import Iterate, Run, coarse_to_fine
 from sitktopo.registration.displacements import as_field
 from sitktopo.registration.domain import ImageDomain, Volume
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.metrics.ncc import Correlation
+from sitktopo.registration.solvers.base import Found, Smoothness, Solver
 
 # One sweep of the springs smooths about as much as a Gaussian of this many voxels.
 SWEEP_WIDTH = 0.7
-EXTRA_SWEEPS = 4
 
 
 def itk_variance(sigma: float, maximum_error: float, widest: int) -> float:
@@ -50,13 +50,13 @@ def relax_folds(workers: Workers, domain: ImageDomain, displacement: Volume) -> 
         # The cells' corners, and one node more.
         near = ndimage.maximum_filter(near, 4)
         relaxed = domain.zeros(3)
-        for _ in range(EXTRA_SWEEPS):
+        for _ in range(tuning.EXTRA_SWEEPS):
             np.copyto(displacement, relax_springs(workers, domain, displacement, 1, relaxed), where=near)
     return displacement
 
 
 def correlation(problem: Problem) -> float:
-    return 1 - Level(problem.measured_by(Correlation)).force(None).value
+    return 1 - Level(replace(problem, metric=Correlation, terms=())).force(None).value
 
 
 def target_correlation(initial: float, alpha: float) -> float:
@@ -65,14 +65,17 @@ def target_correlation(initial: float, alpha: float) -> float:
 
 
 @dataclass(frozen=True)
-class SpringDemons:
+class SpringDemons(Solver):
     """Lengths are in the level's mean voxels."""
 
-    default_metric: ClassVar[str] = "ssd"
+    suits = "the least time"
+    default_metric = "ssd"
 
     levels: int = 4
     iterations: int = 20
     tolerance: float = 0.001
+    # Whether that is in millimetres on the finest level.
+    tolerance_is_physical: bool = False
     strategy: str = "S2"
     template_updates: int = 3
     alpha: float = 1.2
@@ -83,8 +86,13 @@ class SpringDemons:
     threshold: float = 0.0
     # The force is that on the warped image, so under strain it is right for a composed step, and not for an added one.
     composes: bool = True
+    # A physical length over which it smooths at least.
+    length: float = 0.0
 
-    def solve(self, problem: Problem, run: Run) -> Volume:
+    def smoothed(self, smoothness: Smoothness, problem: Problem) -> Self:
+        return replace(self, length=smoothness.length)
+
+    def solve(self, problem: Problem, run: Run) -> Found:
         passes = 1 + self.template_updates if self.strategy == "S3" else 1
         target = target_correlation(correlation(problem), self.alpha) if passes > 1 else 1.0
         domain = problem.fixed.domain
@@ -99,10 +107,11 @@ class SpringDemons:
                 break
             further = self._one_pass(updated, run, (done / passes, (done + 1) / passes))
             total = operators.compose(problem.workers, total, further, domain.zeros(3))
-        return total
+        return Found(problem.affine, total)
 
     def _one_pass(self, problem: Problem, run: Run, part: tuple[float, float]) -> Volume:
-        displacement = coarse_to_fine(problem, self.iterate, [self.iterations] * self.levels, self.tolerance, run, part)
+        tolerance = self.tolerance / (problem.fixed.domain.unit if self.tolerance_is_physical else 1.0)
+        displacement = coarse_to_fine(problem, self.iterate, [self.iterations] * self.levels, tolerance, run, part)
         return (
             displacement if self.strategy == "S1" else relax_folds(problem.workers, problem.fixed.domain, displacement)
         )
@@ -111,7 +120,8 @@ class SpringDemons:
         """Take the demons step (7), then relax the springs."""
         direct = level.problem.metric.direct
         viscosity = operators.gaussian(self.step_smoothing)
-        sweeps, relaxed = math.ceil(self.sweeps - 1e-9), level.domain.zeros(3)
+        strength = max(self.sweeps, (tuning.SPRING_LENGTH * self.length / level.domain.unit / SWEEP_WIDTH) ** 2)
+        sweeps, relaxed = math.ceil(strength - 1e-9), level.domain.zeros(3)
         join = operators.compose if self.composes else operators.add
         while True:
             force = level.force(
@@ -121,7 +131,7 @@ class SpringDemons:
                 fixed_share=self.fixed_share if direct else 0.0,
                 threshold=self.threshold if direct else 0.0,
             )
-            floor = force.mean_stiffness * (1e-4 if direct else 0.05)
+            floor = force.mean_curvature * (tuning.DIRECT_FLOOR if direct else tuning.INDIRECT_FLOOR)
             step = level.add_step(force.volumes, floor, 1, 0, level.spare[:3])
             move = level.spare[:3]
             if any(self.step_smoothing):
@@ -129,6 +139,7 @@ class SpringDemons:
             join(level.workers, displacement, move, relaxed)
             displacement, relaxed = relaxed, displacement
             for _ in range(sweeps):
-                relax_springs(level.workers, level.domain, displacement, self.sweeps / sweeps, relaxed)
+                relax_springs(level.workers, level.domain, displacement, strength / sweeps, relaxed)
                 displacement, relaxed = relaxed, displacement
+            level.hold(displacement)
             yield Iterate(displacement, force.value, step)

@@ -10,9 +10,6 @@ from sitktopo.registration.metrics.lncc import LocalCorrelation
 from sitktopo.registration.metrics.mind import SelfSimilarity
 from sitktopo.registration.pyramid import spacing_within
 
-# The most voxels, by dimension, of a copy that shows organs, and of one that shows their tissues.
-COARSE, FINE = {2: 20_000, 3: 120_000}, {2: 20_000, 3: 1_200_000}
-
 
 def reduced(problem: Problem, most_voxels: dict[int, int]) -> Problem:
     """With the intensities as its channels, whatever its metric."""
@@ -24,7 +21,8 @@ def overlap(problem: Problem) -> float:
     """The share of the smaller scan that the other covers."""
     covered = _extent(Scan(problem.fixed.domain, problem.fixed.channels, problem.overlap(problem.warp(None))))
     moving = _extent(problem.moving) / abs(np.linalg.det(problem.affine))
-    return min(covered / max(min(_extent(problem.fixed), moving), TINY), 1.0)
+    smaller = min(_extent(problem.fixed), moving)
+    return min(covered / smaller, 1.0) if smaller else 0.0
 
 
 def _extent(scan: Scan) -> float:
@@ -32,7 +30,7 @@ def _extent(scan: Scan) -> float:
     return float(voxels * scan.domain.unit**scan.domain.dimension)
 
 
-def likeness(problem: Problem, displacement: Volume) -> float:
+def correlation(problem: Problem, displacement: Volume) -> float:
     """The correlation of the self-similarity descriptors: 0 by chance, and 1 for one structure in any contrast."""
     described = problem.measured_by(SelfSimilarity).described()
     warped = described.warp(displacement)

@@ -1,0 +1,1 @@
+"""What is minimised beside the images' own metric. Each term is one module, and every solver takes them all."""
