@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES
+from sitktopo.filters.common.parameters import one_of
+from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, convention_for_matrix, convention_named
 from sitktopo.io.shapes.files import shape_suffixes
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, has_suffix, suffix_of
 from sitktopo.tasks.apply import ApplyTask
@@ -12,7 +14,7 @@ from sitktopo.tasks.base import Task
 from sitktopo.tasks.check import CheckTask
 from sitktopo.tasks.correct import CorrectTask
 from sitktopo.tasks.invert import InvertTask
-from sitktopo.tasks.register import RegisterTask
+from sitktopo.tasks.register import RegisterTask, is_linear_method, method_of
 
 USUAL = ".nii.gz"
 # These files are known by both parts of the ending.
@@ -26,8 +28,30 @@ def _field_suffix(given: Mapping[str, Any], asked: str | None) -> str:
 
 
 def _warp_suffix(given: Mapping[str, Any], asked: str | None) -> str:
-    """A B-spline stays one."""
-    return asked or (".h5" if given.get("method") == "bspline" else USUAL)
+    """A B-spline stays one, and so does a linear transform."""
+    method = method_of(given.get("method"), given.get("plan"))
+    if is_linear_method(method):
+        return asked or _matrix_suffix(given)
+    return one_of(*FIELD_SUFFIXES)("The format", asked) if asked else ".h5" if method == "bspline" else USUAL
+
+
+def _matrix_suffix(given: Mapping[str, Any]) -> str:
+    """The name under which the convention's tool keeps a linear transform."""
+    convention = convention_named("The convention", given.get("convention"))
+    for suffix in (".tfm", ".txt", USUAL, *ALL_SUFFIXES):
+        if own := convention_for_matrix(Path(f"any{suffix}"), convention):
+            return ".mat" if own.name == "flirt" else suffix
+    return ".tfm"
+
+
+def extra_suffix(name: str, given: Mapping[str, Any], asked: str | None) -> str:
+    """The ending of an output that `save` names."""
+    if name == "linear":
+        return _matrix_suffix(given)
+    if name != "inverse":
+        return USUAL
+    is_linear = is_linear_method(method_of(given.get("method"), given.get("plan")))
+    return asked or (_matrix_suffix(given) if is_linear else USUAL)
 
 
 def _warped_suffix(given: Mapping[str, Any], asked: str | None) -> str:
@@ -64,7 +88,7 @@ class Kind(NamedTuple):
 KINDS = {
     "check": Kind(CheckTask, ("field",)),
     "correct": Kind(CorrectTask, ("field",), "corrected"),
-    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix),
+    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix, ALL_SUFFIXES),
     "apply": Kind(
         ApplyTask, ("input", "transform"), "warped", _warped_suffix, IMAGE_SUFFIXES, ("labels", "interpolation", "fill")
     ),

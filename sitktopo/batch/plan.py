@@ -8,10 +8,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from sitktopo.batch.kinds import KINDS
+from sitktopo.batch.kinds import KINDS, extra_suffix
 from sitktopo.batch.names import file_stem, subject_names
 from sitktopo.errors import InputError
 from sitktopo.filters.common.parameters import one_of
+from sitktopo.filters.registration.replay import plan_source
 from sitktopo.io.suffixes import is_store
 from sitktopo.io.tables.manifests import Row, column_name, is_manifest, located, read_manifest
 from sitktopo.io.tables.text import number_in
@@ -117,6 +118,8 @@ class Plan:
         return rows
 
     def _value(self, name: str, given: Any, folder: Path) -> Any:
+        if name == "plan":
+            return plan_source("The plan", given)
         if name not in self._kind.task.INPUTS:
             return _setting(name, given)
         if name in CHAINS:
@@ -129,11 +132,10 @@ class Plan:
         return _file(name, given, folder)
 
     def _task(self, subject: str, given: dict[str, Any]) -> Task:
-        names = {extra.replace("-", "_"): f"{extra.replace('-', '_')}.nii.gz" for extra in self._save}
+        extras = (extra.replace("-", "_") for extra in self._save)
+        names = {extra: extra + extra_suffix(extra, given, self._suffix) for extra in extras}
         if "plot" in names:
             names["plot"] = f"{self.command}.png"
-        if "inverse" in names:
-            names["inverse"] = f"inverse{self._suffix or '.nii.gz'}"
         if "labels" in given and "volume_table" in self._kind.task.OUTPUTS:
             names["volume_table"] = "volumes.csv"
         if self._kind.product:

@@ -72,6 +72,7 @@ class Record:
             and all(name == Path(name).name and name.isprintable() for name in self.outputs)
             and _are_texts(self.warnings)
             and _are_texts(self.report.get("doubts", []))
+            and _are_numbers(self.report.get("landmark_misses", []))
             and _holds_texts(self.report, "verdict")
         )
 
@@ -97,6 +98,10 @@ def _sums(inputs: dict[str, dict[str, str]]) -> dict[str, str]:
 
 def _are_texts(content: Any) -> bool:
     return isinstance(content, list) and all(isinstance(each, str) for each in content)
+
+
+def _are_numbers(content: Any) -> bool:
+    return isinstance(content, list) and all(isinstance(each, int | float) for each in content)
 
 
 def _holds_texts(content: Any, *keys: str) -> bool:

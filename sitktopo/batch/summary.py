@@ -12,6 +12,7 @@ from sitktopo.io.tables.spreadsheets import as_text, write_table
 from sitktopo.report import FORMAT_VERSION, plain
 
 RESIDUALS = ("max_residual", "rms_residual", "nodes_without_preimage")
+MISSES = ("mean_landmark_miss", "max_landmark_miss")
 # Where each column's figure stands in a report.
 FIGURES: dict[str, tuple[str | int, ...]] = {
     "least_jacobian": ("jacobian_range", 0),
@@ -103,6 +104,8 @@ def figures_of(report: Mapping[str, Any]) -> dict[str, Any]:
         figures[name] = value
     if "doubts" in report:
         figures["doubts"] = " ".join(report["doubts"])
+    if misses := report.get("landmark_misses"):
+        figures |= zip(MISSES, (sum(misses) / len(misses), max(misses)), strict=True)
     return figures
 
 
@@ -112,6 +115,7 @@ class Table:
     def __init__(self, command: str, subjects: Sequence[Subject]) -> None:
         self._command, self._subjects = command, subjects
         self._inputs = list(dict.fromkeys(name for each in subjects for name in each.inputs if name not in BOUNDS))
+        self._figures = (*COLUMNS[command], *(MISSES if "fixed_landmarks" in self._inputs else ()))
         self.notes = list(dict.fromkeys(heading for each in subjects for heading in each.notes))
         self.results = [PENDING] * len(subjects)
 
@@ -121,7 +125,7 @@ class Table:
         row |= {name: "|".join(map(str, subject.inputs.get(name, ()))) or None for name in self._inputs}
         if self._command != "check":
             row["output"] = str(subject.task.outputs["output"]) if subject.task and result.figures else None
-        row |= {name: result.figures.get(name) for name in COLUMNS[self._command]} | {"message": result.message}
+        row |= {name: result.figures.get(name) for name in self._figures} | {"message": result.message}
         for heading in self.notes:
             row[f"manifest_{heading}" if heading.lower() in row else heading] = subject.notes.get(heading)
         return row

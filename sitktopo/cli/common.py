@@ -33,10 +33,14 @@ class _Bound(click.ParamType):
             return Path(value)
 
 
-def bound_options(minimum: float) -> Callable[[Callback], Callback]:
-    settings: dict[str, Any] = {"type": _Bound(), "show_default": True}
-    lower = click.option("--min-jacobian", default=minimum, help="J must stay above this.", **settings)
-    upper = click.option("--max-jacobian", default=math.inf, help="J must stay below this.", **settings)
+def bound_options(minimum: float, follow_plan: bool = False) -> Callable[[Callback], Callback]:
+    """Those that follow a plan are None unless they are given."""
+
+    def option(name: str, side: str, default: float) -> Callable[[Callback], Callback]:
+        text = f"J must stay {side} this.  [default: {default}]"
+        return click.option(name, type=_Bound(), default=None if follow_plan else default, help=text)
+
+    lower, upper = option("--min-jacobian", "above", minimum), option("--max-jacobian", "below", math.inf)
     return lambda command: lower(upper(command))
 
 

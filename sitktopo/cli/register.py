@@ -9,24 +9,27 @@ from sitktopo.cli.common import FILE, bound_options, fill_option, interpolator_o
 from sitktopo.cli.console import Console
 from sitktopo.registration.energies.distortion import MEASURES
 from sitktopo.registration.metrics import METRICS
-from sitktopo.registration.solvers import SOLVERS
+from sitktopo.registration.solvers import DEFAULT_METHOD, SOLVERS
+from sitktopo.registration.tuning import LANDMARK_WEIGHT
 from sitktopo.tasks.register import RegisterTask
 
+_METHOD_USES = "; ".join(f"{name} for {solver.suits}" for name, solver in SOLVERS.items())
 _METRIC_USES = "; ".join(f"{name} suits {metric.suits}" for name, metric in METRICS.items())
-_DEFAULT_METRICS = ", ".join(f"{solver.default_metric} for {name}" for name, solver in SOLVERS.items())
 
 
 @click.command(cls=Command)
 @click.argument("fixed", type=FILE)
 @click.argument("moving", type=FILE)
-@click.option("-o", "--output", type=FILE, required=True, help="The field (.nii.gz, .nrrd) or transform (.h5).")
-@click.option("--method", type=click.Choice(list(SOLVERS)), default="fluid", show_default=True, help="How to deform.")
+@click.option("-o", "--output", type=FILE, required=True, help="The field (.nii.gz, .nrrd) or transform (.h5, .tfm).")
+@click.option("--method", type=click.Choice(list(SOLVERS)), help=f"{_METHOD_USES}.  [default: {DEFAULT_METHOD}]")
 @click.option(
     "--metric",
     type=click.Choice(list(METRICS)),
-    help=f"{_METRIC_USES}.  [default: mind if the contrasts seem to differ, else {_DEFAULT_METRICS}]",
+    help=f"{_METRIC_USES}.  [default: chosen from the scans]",
 )
-@click.option("--affine/--no-affine", default=True, help="Align affinely first.  [default: yes]")
+@click.option("--affine/--no-affine", default=None, help="Align affinely first.  [default: yes]")
+@click.option("--stiffness", type=float, help="From 0, the loosest, to 1.  [default: the method's own choice]")
+@click.option("--plan", type=FILE, help="An earlier run's --json, or a batch's record. Options not given follow it.")
 @click.option(
     "--initial-transform",
     type=FILE,
@@ -35,6 +38,13 @@ _DEFAULT_METRICS = ", ".join(f"{solver.default_metric} for {name}" for name, sol
 )
 @click.option("--fixed-mask", type=FILE, help="Compare only its nonzero voxels.")
 @click.option("--moving-mask", type=FILE, help="The same, on the moving grid.")
+@click.option("--fixed-labels", type=FILE, help="A label map of FIXED. The labels that both scans have guide the map.")
+@click.option("--moving-labels", type=FILE, help="The same labels, on the moving grid.")
+@click.option("--fixed-landmarks", type=FILE, help="Points in FIXED, from elastix, Slicer or a table.")
+@click.option("--moving-landmarks", type=FILE, help="Their partners in MOVING.")
+@click.option("--landmark-weight", type=float, help=f"How hard they pull.  [default: {LANDMARK_WEIGHT:g}]")
+@click.option("--rigid-mask", type=FILE, help="On the fixed grid. Each part that it marks only turns and shifts.")
+@click.option("--correct-between-levels", is_flag=True, default=None, help="fluid, spring: unfold after each level.")
 @click.option("--grid-spacing", type=float, help="bspline: the control grid's, in mm.  [default: 4 to 5 voxels]")
 @click.option("--spline-order", type=click.IntRange(1, 3), help="bspline: 1, 2 or 3.  [default: 3]")
 @click.option("--bending-weight", type=float, help="bspline: how much bending costs.")
@@ -43,14 +53,13 @@ _DEFAULT_METRICS = ", ".join(f"{solver.default_metric} for {name}" for name, sol
 @click.option("--first-order-weight", type=float, help="beltrami: how much stretching costs.")
 @click.option("--second-order-weight", type=float, help="beltrami: how much bending costs.")
 @click.option("--distortion-weight", type=float, help="beltrami: how much distortion costs.")
-@click.option("--fixed-landmarks", type=FILE, help="beltrami: points in FIXED, from elastix, Slicer or a table.")
-@click.option("--moving-landmarks", type=FILE, help="beltrami: their partners in MOVING.")
 @click.option("--landmarks-only", is_flag=True, default=None, help="beltrami: ignore the intensities.")
-@bound_options(0.01)
+@bound_options(0.01, follow_plan=True)
 @click.option("--warped", type=FILE, help="Also save the moving image on the fixed grid.")
 @fill_option
 @click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
-@click.option("--convention", help="Of the fields written and any initial one, as in `convert`.  [default: itk]")
+@click.option("--linear", type=FILE, help="Also save the map's linear part, such as linear.tfm.")
+@click.option("--convention", help="Of the transforms written and any initial one, as in `convert`.  [default: itk]")
 @interpolator_option
 @plot_option
 @click.option("--strict", is_flag=True, help="Exit with 3 if the alignment is in doubt.")

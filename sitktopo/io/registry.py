@@ -76,6 +76,15 @@ def own_convention(stored: DeformationFile, path: Path) -> Convention | None:
     return next((each for each in (*native, stored.convention) if each and format_for(path, each)), None)
 
 
+def convention_for_matrix(path: Path, convention: Convention | None) -> Convention | None:
+    """That one if a file of this name holds it, or else the one in which its tool keeps matrices, or else None."""
+    if convention is None:
+        return None
+    has_tool = convention.application != DEFAULT.application
+    kin = (each for each in CONVENTIONS.values() if each.is_linear and each.application is convention.application)
+    return next((each for each in (convention, *(kin if has_tool else ())) if format_for(path, each)), None)
+
+
 def suffixes_for(convention: Convention | None) -> tuple[str, ...]:
     """The names under which a field can be written, and the further ones that this convention has."""
     own = (

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import SimpleITK as sitk
 
 from sitktopo.errors import InputError, warn
@@ -11,6 +12,7 @@ from sitktopo.filters.certification import CertifyTopology, TopologyCertificatio
 from sitktopo.filters.correction.bspline import BSplineTopologyCorrectionFilter
 from sitktopo.filters.measures import JacobianDeterminant
 from sitktopo.filters.registration.register import Register
+from sitktopo.io.geometry import RAS_TO_LPS
 from sitktopo.report import CorrectionReport, RegistrationReport, TopologyReport
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.transforms import TransformInput
@@ -74,10 +76,20 @@ def correct(
 def register(
     fixed: Any,
     moving: Any,
-    method: str = "fluid",
+    method: str | None = None,
     metric: str | None = None,
-    affine: bool = True,
+    affine: bool | None = None,
     *,
+    stiffness: float | None = None,
+    fixed_mask: Any = None,
+    moving_mask: Any = None,
+    fixed_labels: Any = None,
+    moving_labels: Any = None,
+    fixed_landmarks: Any = None,
+    moving_landmarks: Any = None,
+    landmark_weight: float | None = None,
+    rigid_mask: Any = None,
+    plan: Any = None,
     minimum_jacobian: float = 0.01,
     maximum_jacobian: float = math.inf,
     output: Any = None,
@@ -90,6 +102,16 @@ def register(
         method: As for `Register`. The default is "fluid".
         metric: As for `Register`. By default it is chosen from the volumes.
         affine: Whether an affine stage comes first. By default it does.
+        stiffness: From 0, the loosest, to 1. By default it is the method's own choice.
+        fixed_mask: A label map or volume node on the fixed grid. Only its nonzero voxels are compared.
+        moving_mask: The same on the moving grid.
+        fixed_labels: A label map node on the fixed grid. The labels that both volumes have guide the map.
+        moving_labels: The same labels on the moving grid.
+        fixed_landmarks: A markups node. A file of points, or rows of LPS millimetres, will do too.
+        moving_landmarks: Their partners in the moving volume, in the same order.
+        landmark_weight: How hard they pull, as for `Register`.
+        rigid_mask: A label map node on the fixed grid. Each part that it marks only turns and shifts.
+        plan: An earlier `report.plan`, or its JSON file. It supplies the settings that are left at their defaults.
         minimum_jacobian: J must stay above this. The default is 0.01.
         maximum_jacobian: J must stay below this. By default there is no limit.
         output: The node to fill. By default a new one is added to the input's scene.
@@ -105,6 +127,16 @@ def register(
         method,
         metric,
         affine,
+        stiffness=stiffness,
+        fixedMask=_region(fixed_mask, "fixed mask"),
+        movingMask=_region(moving_mask, "moving mask"),
+        fixedLabels=_region(fixed_labels, "fixed label map"),
+        movingLabels=_region(moving_labels, "moving label map"),
+        fixedLandmarks=_landmarks(fixed_landmarks, "fixed"),
+        movingLandmarks=_landmarks(moving_landmarks, "moving"),
+        landmarkWeight=landmark_weight,
+        rigidMask=_region(rigid_mask, "rigid mask"),
+        plan=plan,
         minimumJacobian=minimum_jacobian,
         maximumJacobian=maximum_jacobian,
         interpolator="cubic",
@@ -162,6 +194,29 @@ def fold_map(node: Any, *, output: Any = None) -> Any:
     output = _output(output, node, "vtkMRMLLabelMapVolumeNode", "folds")
     store_volume(output, SimpleItk().image(sitk.GetArrayFromImage(labels).astype("int32"), grid))
     return output
+
+
+def _region(node: Any, name: str) -> sitk.Image | None:
+    from sitktopo.toolkits.mrml import image_of
+
+    if hasattr(node, "GetSegmentation"):
+        raise InputError(f"The {name} is a segmentation. Export it to a label map, with its volume as the reference.")
+    return None if node is None else image_of(node, name)
+
+
+def _landmarks(source: Any, side: str) -> Any:
+    """A markups node's points where they lie in the world, in LPS."""
+    from sitktopo.toolkits.mrml import require
+
+    if not hasattr(source, "IsA"):
+        return source
+    require(source, "vtkMRMLMarkupsNode", f"list of {side} landmarks")
+    points = [[0.0] * 3 for _ in range(source.GetNumberOfControlPoints())]
+    for number, point in enumerate(points):
+        if source.GetNthControlPointPositionStatus(number) != source.PositionDefined:
+            raise InputError(f"The {side} landmark {number + 1} has not been placed. Place it, or delete its pair.")
+        source.GetNthControlPointPositionWorld(number, point)
+    return np.reshape(points, (-1, 3)) * RAS_TO_LPS
 
 
 def _read(node: Any, world: bool) -> tuple[sitk.Transform, bool, str]:

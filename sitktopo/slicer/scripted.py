@@ -3,7 +3,7 @@
 import math
 import sys
 from argparse import ArgumentParser
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,12 @@ import SimpleITK as sitk
 from sitktopo.errors import TopologyError, failure_of
 from sitktopo.filters.common.base import Filter
 from sitktopo.io.staging import write_whole
+from sitktopo.registration.tuning import LANDMARK_WEIGHT
 from sitktopo.report import RegistrationReport, TopologyReport
 from sitktopo.tasks.base import Task
 from sitktopo.tasks.check import CheckTask
 from sitktopo.tasks.correct import CorrectTask
-from sitktopo.tasks.register import RegisterTask
+from sitktopo.tasks.register import REGIONS, RegisterTask
 
 
 def _maximum(text: str) -> float:
@@ -25,9 +26,18 @@ def _maximum(text: str) -> float:
     return float(text) or math.inf
 
 
-def _metric(text: str) -> str | None:
+def _choice(text: str) -> str | None:
     """Slicer's menus can't be left blank."""
     return None if text == "automatic" else text
+
+
+def _unless(default: float) -> Callable[[str], float | None]:
+    """Nor can its number boxes, so one at its default leaves room for a plan."""
+    return lambda text: None if float(text) == default else float(text)
+
+
+def _file(text: str) -> Path | None:
+    return Path(text) if text else None
 
 
 BOUNDS = {"--min_jacobian": float, "--max_jacobian": _maximum}
@@ -37,7 +47,15 @@ MODULES: dict[str, tuple[type[Task], dict[str, Any]]] = {
     "correct": (CorrectTask, {"field": Path, "output": Path, **BOUNDS}),
     "register": (
         RegisterTask,
-        {"fixed": Path, "moving": Path, "output": Path, "--method": str, "--metric": _metric, **BOUNDS},
+        {
+            **dict.fromkeys(("fixed", "moving", "output"), Path),
+            **dict.fromkeys(("--method", "--metric"), _choice),
+            **{f"--{name}": _file for name in (*REGIONS, "fixed_landmarks", "moving_landmarks", "plan")},
+            "--stiffness": _unless(-1),
+            "--landmark_weight": _unless(LANDMARK_WEIGHT),
+            "--min_jacobian": _unless(0.01),
+            "--max_jacobian": _unless(0),
+        },
     ),
 }
 
@@ -85,4 +103,5 @@ def _shown(report: TopologyReport) -> str:
     }
     if isinstance(report, RegistrationReport):
         shown |= {"compared": report.metric, "doubts": " ".join(report.doubts) or "none"}
+        shown["misses"] = " ".join(f"{miss:.2f}" for miss in report.landmark_misses) or "none"
     return "".join(f"{name} = {value}\n" for name, value in shown.items())

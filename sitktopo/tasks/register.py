@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import SimpleITK as sitk
@@ -12,14 +12,17 @@ from sitktopo.errors import InputError, warn
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
-from sitktopo.filters.registration.register import RegistrationResult, registration_filter
-from sitktopo.filters.writing import write_certified
+from sitktopo.filters.registration.register import RegistrationResult, claim_of, registration_filter
+from sitktopo.filters.registration.replay import plan_source
+from sitktopo.filters.writing import fitted, write_certified
 from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.formats.base import Deformation, FileOptions
 from sitktopo.io.image_writing import check_writable
 from sitktopo.io.images import read_image
-from sitktopo.io.registry import FIELD_SUFFIXES, convention_named, holds_transforms
+from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, convention_for_matrix, convention_named, holds_transforms
 from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
 from sitktopo.io.writing import Outputs, interpolator_to_write
+from sitktopo.registration.solvers import DEFAULT_METHOD, SOLVERS
 from sitktopo.tasks.apply import refuse_idle_fill
 from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
 from sitktopo.toolkits.contents import is_calibrated
@@ -28,31 +31,54 @@ from sitktopo.toolkits.warping import warp_image
 
 # These keep a size for printing, which ITK takes for the spacing.
 DPI_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff")
-# Each option's method and parameter.
-METHOD_OPTIONS = {
-    "grid_spacing": ("bspline", "GridSpacing"),
-    "spline_order": ("bspline", "Order"),
-    "bending_weight": ("bspline", "BendingWeight"),
-    "symmetric": ("bspline", "Symmetric"),
-    "measure": ("beltrami", "Measure"),
-    "first_order_weight": ("beltrami", "FirstOrderWeight"),
-    "second_order_weight": ("beltrami", "SecondOrderWeight"),
-    "distortion_weight": ("beltrami", "DistortionWeight"),
-    "fixed_landmarks": ("beltrami", "FixedLandmarks"),
-    "moving_landmarks": ("beltrami", "MovingLandmarks"),
-    "landmarks_only": ("beltrami", "LandmarksOnly"),
+# Each option's parameter, and the methods that take it, unless all do.
+PARAMETERS = {
+    "stiffness": ("Stiffness",),
+    "fixed_landmarks": ("FixedLandmarks",),
+    "moving_landmarks": ("MovingLandmarks",),
+    "landmark_weight": ("LandmarkWeight",),
+    "correct_between_levels": ("CorrectBetweenLevels", "fluid", "spring"),
+    "grid_spacing": ("GridSpacing", "bspline"),
+    "spline_order": ("Order", "bspline"),
+    "bending_weight": ("BendingWeight", "bspline"),
+    "symmetric": ("Symmetric", "bspline"),
+    "measure": ("Measure", "beltrami"),
+    "first_order_weight": ("FirstOrderWeight", "beltrami"),
+    "second_order_weight": ("SecondOrderWeight", "beltrami"),
+    "distortion_weight": ("DistortionWeight", "beltrami"),
+    "landmarks_only": ("LandmarksOnly", "beltrami"),
 }
+# The options that name a mask or a label map, and their parameters.
+REGIONS = {
+    "fixed_mask": "FixedMask",
+    "moving_mask": "MovingMask",
+    "fixed_labels": "FixedLabels",
+    "moving_labels": "MovingLabels",
+    "rigid_mask": "RigidMask",
+}
+
+
+def method_of(method: str | None, plan: Any) -> str:
+    """The one that was named, or else the plan's, or else the default."""
+    return method or (plan_source("The plan", plan) or {}).get("method", DEFAULT_METHOD)
+
+
+def is_linear_method(method: str) -> bool:
+    return method in SOLVERS and SOLVERS[method].family is not None
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegisterTask(BoundedTask):
+    """What is None follows the plan. That is read at once, since a batch may rewrite the record that it came from."""
+
     INPUTS = (
-        *("fixed", "moving", "fixed_mask", "moving_mask", "initial_transform"),
+        *("fixed", "moving", *REGIONS, "initial_transform"),
         *("fixed_landmarks", "moving_landmarks", "min_jacobian", "max_jacobian"),
     )
     OUTPUTS: ClassVar = {
         "output": FIELD_SUFFIXES,
         "inverse": FIELD_SUFFIXES,
+        "linear": ALL_SUFFIXES,
         "warped": IMAGE_SUFFIXES,
         "plot": PICTURE_SUFFIXES,
     }
@@ -60,15 +86,27 @@ class RegisterTask(BoundedTask):
     fixed: Path
     moving: Path
     output: Path
-    method: str = "fluid"
+    plan: Any = None
+    method: str | None = None
     metric: str | None = None
-    affine: bool = True
+    affine: bool | None = None
+    min_jacobian: Any = None
+    max_jacobian: Any = None
+    stiffness: float | None = None
     initial_transform: Path | tuple[Path, ...] = ()
     fixed_mask: Path | None = None
     moving_mask: Path | None = None
+    fixed_labels: Path | None = None
+    moving_labels: Path | None = None
+    rigid_mask: Path | None = None
+    fixed_landmarks: Path | None = None
+    moving_landmarks: Path | None = None
+    landmark_weight: float | None = None
     warped: Path | None = None
     fill: float = 0.0
     inverse: Path | None = None
+    linear: Path | None = None
+    correct_between_levels: bool | None = None
     grid_spacing: float | None = None
     spline_order: int | None = None
     bending_weight: float | None = None
@@ -77,21 +115,45 @@ class RegisterTask(BoundedTask):
     first_order_weight: float | None = None
     second_order_weight: float | None = None
     distortion_weight: float | None = None
-    fixed_landmarks: Path | None = None
-    moving_landmarks: Path | None = None
     landmarks_only: bool | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "plan", plan_source("The plan", self.plan))
+        # Records of batches hold the values in force, so that naming a default changes no job.
+        self._default("method", method_of(None, self.plan))
+        self._default("affine", None if self.plan else True)
+        if self.plan and self.method != self.plan["method"]:
+            raise InputError(f"The plan is for --method {self.plan['method']}, not {self.method}. Leave out either.")
+        claim = claim_of(self._filter())
+        self._default("min_jacobian", claim.minimum)
+        self._default("max_jacobian", claim.maximum)
+        self._default("interpolator", self.plan and self.plan["settings"].get("interpolator"))
         super().__post_init__()
         refuse_idle_fill(self.fill, self.warped)
         if len(self._starts) == 1:
             # Records of batches know a lone start by the option's own name.
             object.__setattr__(self, "initial_transform", self._starts[0])
-        self._filter()
+
+    def _default(self, name: str, value: Any) -> None:
+        if getattr(self, name) is None:
+            object.__setattr__(self, name, value)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A plan's explanations change no result."""
+        plan = self.plan and {key: value for key, value in self.plan.items() if key not in ("why", "doubts")}
+        return super().settings | {"plan": plan}
 
     @property
     def _starts(self) -> tuple[Path, ...]:
         return (self.initial_transform,) if isinstance(self.initial_transform, Path) else self.initial_transform
+
+    @property
+    def _is_linear(self) -> bool:
+        return is_linear_method(str(self.method))
+
+    def _formats(self, name: str) -> tuple[str, ...]:
+        return ALL_SUFFIXES if self._is_linear and name in ("output", "inverse") else self.OUTPUTS[name]
 
     def chosen_interpolator(self) -> str:
         return interpolator_to_write(
@@ -99,13 +161,30 @@ class RegisterTask(BoundedTask):
         )
 
     def _filter(self) -> RegistrationFilter:
-        registration = registration_filter(self.method, self.metric, self.affine)
-        for option, (owner, name) in METHOD_OPTIONS.items():
+        registration = registration_filter(self.method, self.metric, self.affine, self.plan)
+        for option, (name, *owners) in PARAMETERS.items():
             if (value := getattr(self, option)) is None:
                 continue
-            if owner != self.method:
-                raise InputError(f"--{option.replace('_', '-')} belongs to --method {owner}, not to {self.method}.")
+            if owners and self.method not in owners:
+                flag = option.replace("_", "-")
+                raise InputError(f"--{flag} belongs to --method {' or '.join(owners)}, not to {self.method}.")
             getattr(registration, f"Set{name}")(value)
+        return registration
+
+    def _prepared(self, options: FileOptions, interpolator: str) -> RegistrationFilter:
+        """The filter, with what the options' files hold."""
+        registration, convention = self._filter(), options.convention
+        registration.SetMinimumJacobian(loaded(self.min_jacobian, convention))
+        registration.SetMaximumJacobian(loaded(self.max_jacobian, convention))
+        # A plan keeps what is set, and a linear interpolation that nobody asked for must not bind another tool's file.
+        if self.interpolator or interpolator != "linear":
+            registration.SetInterpolator(interpolator)
+        for option, name in REGIONS.items():
+            getattr(registration, f"Set{name}")(loaded(getattr(self, option), convention, labels=True))
+        if starts := self._starts:
+            says_itself = all(map(holds_transforms, starts)) and not (convention and convention.is_linear)
+            own = replace(options, convention=None) if says_itself else options
+            registration.SetInitialTransform(read_chain(starts, either_way(own)).forward_transform(starts[0]))
         return registration
 
     def _run(self, outputs: Outputs, watch: Watch) -> Outcome:
@@ -117,18 +196,16 @@ class RegisterTask(BoundedTask):
         if self.warped:
             check_writable(self.warped, moving, SimpleItk().grid(fixed), self.fill)
         interpolator = self.chosen_interpolator()
-        registration = self._bounded(self._filter(), convention, interpolator)
-        registration.SetFixedMask(loaded(self.fixed_mask, convention, labels=True)).SetMovingMask(
-            loaded(self.moving_mask, convention, labels=True)
-        )
-        if starts := self._starts:
-            own = replace(options, convention=None) if all(map(holds_transforms, starts)) else options
-            registration.SetInitialTransform(read_chain(starts, either_way(own)).forward_transform(starts[0]))
+        registration = self._prepared(options, interpolator)
         with watch(registration, "registering"):
             found = registration.Execute(fixed, moving)
         result = RegistrationResult(found, registration, fixed, moving)
-        written = found if holds_transforms(self.output) else result.field
-        write_certified(outputs, self.output, written, Claim.of(registration), options)
+        written = found if self._is_linear or holds_transforms(self.output) else result.field
+        _write(outputs, self.output, written, claim_of(registration), options, self._is_linear)
+        if self.linear:
+            # The convention is first that of the main output, and may have no file of this name.
+            own = replace(options, convention=convention_for_matrix(self.linear, convention))
+            _write(outputs, self.linear, result.linear, Claim(), own, is_matrix=True)
         if self.warped:
             transform = SimpleItk().transform(sitk.Image(written)) if isinstance(written, sitk.Image) else written
             outputs.write_image(
@@ -140,8 +217,8 @@ class RegisterTask(BoundedTask):
             outputs.write(self.plot, registration_figure(fixed, moving, result).savefig)
         if not self.inverse:
             return Outcome(result.report)
-        inverse, inversion = inverted(result.field, moving, interpolator, watch)
-        write_certified(outputs, self.inverse, inverse, Claim.of(inversion), options.swapped())
+        inverse, inversion = inverted(found if self._is_linear else result.field, moving, interpolator, watch)
+        _write(outputs, self.inverse, inverse, Claim.of(inversion), options.swapped(), self._is_linear)
         return Outcome(result.report, inversion.GetReport())
 
     def _warn_of_dpi(self, fixed: sitk.Image, moving: sitk.Image) -> None:
@@ -157,3 +234,13 @@ class RegisterTask(BoundedTask):
                 f"{moving.GetSpacing()[0]:.3g} mm, and they are aligned at those sizes. If their pixels are "
                 "really of one size, save them with the same dpi."
             )
+
+
+def _write(
+    outputs: Outputs, path: Path, content: Deformation, claim: Claim, options: FileOptions, is_matrix: bool
+) -> None:
+    """A linear transform stays one if the file can hold it, and is otherwise sampled."""
+    if is_matrix:
+        options = replace(options, convention=convention_for_matrix(path, options.convention) or options.convention)
+        content = fitted(content, path, options, None)
+    write_certified(outputs, path, content, claim, options)

@@ -31,13 +31,17 @@
     <string-enumeration>
       <name>method</name>
       <label>Method</label>
-      <description>The solver.</description>
+      <description>Automatic takes the plan's, or else fluid.</description>
       <longflag>method</longflag>
-      <default>fluid</default>
+      <default>automatic</default>
+      <element>automatic</element>
       <element>fluid</element>
-      <element>spring</element>
-      <element>bspline</element>
       <element>beltrami</element>
+      <element>bspline</element>
+      <element>spring</element>
+      <element>rigid</element>
+      <element>similarity</element>
+      <element>affine</element>
     </string-enumeration>
     <string-enumeration>
       <name>metric</name>
@@ -46,9 +50,9 @@
       <longflag>metric</longflag>
       <default>automatic</default>
       <element>automatic</element>
-      <element>lncc</element>
       <element>ssd</element>
       <element>ncc</element>
+      <element>lncc</element>
       <element>mi</element>
       <element>mind</element>
       <element>ngf</element>
@@ -69,6 +73,80 @@
     </double>
   </parameters>
   <parameters>
+    <label>Steering</label>
+    <description>What you know about the pair. All of it is optional.</description>
+    <double>
+      <name>stiffness</name>
+      <label>Stiffness</label>
+      <description>From 0, the loosest, to 1. -1 leaves it to the plan or the method.</description>
+      <longflag>stiffness</longflag>
+      <default>-1</default>
+    </double>
+    <image type="label">
+      <name>fixed_mask</name>
+      <label>Fixed mask</label>
+      <description>Only its nonzero voxels are compared.</description>
+      <longflag>fixed_mask</longflag>
+      <channel>input</channel>
+    </image>
+    <image type="label">
+      <name>moving_mask</name>
+      <label>Moving mask</label>
+      <description>The same, on the moving grid.</description>
+      <longflag>moving_mask</longflag>
+      <channel>input</channel>
+    </image>
+    <image type="label">
+      <name>fixed_labels</name>
+      <label>Fixed labels</label>
+      <description>The labels that both volumes have guide the map.</description>
+      <longflag>fixed_labels</longflag>
+      <channel>input</channel>
+    </image>
+    <image type="label">
+      <name>moving_labels</name>
+      <label>Moving labels</label>
+      <description>The same labels, on the moving grid.</description>
+      <longflag>moving_labels</longflag>
+      <channel>input</channel>
+    </image>
+    <pointfile fileExtensions=".mrk.json" coordinateSystem="lps" multiple="true">
+      <name>fixed_landmarks</name>
+      <label>Fixed landmarks</label>
+      <description>Points in the fixed volume.</description>
+      <longflag>fixed_landmarks</longflag>
+      <channel>input</channel>
+    </pointfile>
+    <pointfile fileExtensions=".mrk.json" coordinateSystem="lps" multiple="true">
+      <name>moving_landmarks</name>
+      <label>Moving landmarks</label>
+      <description>Their partners, in the same order.</description>
+      <longflag>moving_landmarks</longflag>
+      <channel>input</channel>
+    </pointfile>
+    <double>
+      <name>landmark_weight</name>
+      <label>Landmark weight</label>
+      <description>How hard they pull.</description>
+      <longflag>landmark_weight</longflag>
+      <default>300</default>
+    </double>
+    <image type="label">
+      <name>rigid_mask</name>
+      <label>Rigid mask</label>
+      <description>On the fixed grid. Each part that it marks only turns and shifts.</description>
+      <longflag>rigid_mask</longflag>
+      <channel>input</channel>
+    </image>
+    <file fileExtensions=".json">
+      <name>plan</name>
+      <label>Plan</label>
+      <description>An earlier run's JSON report. Settings at their defaults follow it.</description>
+      <longflag>plan</longflag>
+      <channel>input</channel>
+    </file>
+  </parameters>
+  <parameters>
     <label>Report</label>
     <description>The certificate.</description>
     <string>
@@ -87,6 +165,12 @@
       <name>compared</name>
       <label>Metric used</label>
       <description>The one that was named or chosen.</description>
+      <channel>output</channel>
+    </string>
+    <string>
+      <name>misses</name>
+      <label>Landmark misses</label>
+      <description>How far each pair ends apart, in millimetres.</description>
       <channel>output</channel>
     </string>
     <integer>
