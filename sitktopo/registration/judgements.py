@@ -15,6 +15,9 @@ def best_start(evidence: Evidence) -> tuple[Trial, Reason]:
             best, code = other, "turned"
     if given.overlap > tuning.KEPT_OVERLAP * best.overlap and given.mismatch < tuning.GIVEN_SHARE * best.mismatch:
         best, code = given, "given_is_better"
+    # Landmarks on a sliding organ would drag a start too, so they overrule only one that is plainly wrong.
+    if evidence.marked and evidence.stray(best) > tuning.LANDMARK_REACH:
+        best, code = evidence.marked, "marked"
     return best, Reason(code, 1 - best.mismatch)
 
 

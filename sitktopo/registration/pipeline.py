@@ -26,7 +26,7 @@ from sitktopo.registration.probe import Evidence
 from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.solvers.base import Found, Smoothness
 from sitktopo.registration.terms.guide import Guide
-from sitktopo.registration.terms.landmarks import fit_affine, nearest_nodes
+from sitktopo.registration.terms.landmarks import nearest_nodes
 from sitktopo.registration.terms.rigidity import RigidSprings
 from sitktopo.report import CorrectionReport
 
@@ -76,9 +76,8 @@ def _prepared(request: Request) -> Problem:
         return problem.warped_by(start.displacement)
     if request.compares_images and not request.counts_in_voxels:
         problem = problem.resampled(needed_spacing(problem))
-    if request.landmarks and start.aligns and start.searches:
-        landmarks = request.landmarks
-        problem = replace(problem, affine=fit_affine(problem.fixed.domain, landmarks.fixed, landmarks.moving))
+    elif not request.compares_images and request.landmarks and start.aligns and start.searches:
+        problem = replace(problem, affine=request.landmarks.fit(problem.fixed.domain))
     return problem
 
 
@@ -86,7 +85,7 @@ def _planned(request: Request, choices: Choices, problem: Problem, run: Run) -> 
     aligns = request.start.aligns and not request.start.is_deformable
     if not aligns:
         _require_overlap(problem)
-    evidence = Evidence(problem, aligns, request.start.searches and not request.landmarks, run.on_alignment)
+    evidence = Evidence(problem, aligns, request.start.searches, request.landmarks, run.on_alignment)
     plan = planning.plan(choices, evidence)
     problem = replace(problem, affine=np.array(plan.start))
     _require_overlap(problem)
@@ -117,7 +116,7 @@ def _solved(request: Request, plan: Plan, problem: Problem, run: Run) -> Found:
 
 def length_of(stiffness: float | None, problem: Problem) -> float:
     """The physical length over which that stiffness smooths."""
-    return stiffness**tuning.STIFFNESS_POWER * tuning.STIFFEST_SHARE * problem.fixed.width if stiffness else 0.0
+    return stiffness * tuning.STIFFEST_SHARE * problem.fixed.width if stiffness else 0.0
 
 
 def _projection(request: Request, affine: Matrix) -> Callable[[ImageDomain, Volume], Volume]:

@@ -21,6 +21,7 @@ from sitktopo.registration.pyramid import level_domain
 from sitktopo.registration.search import searched_start
 from sitktopo.registration.solvers.base import Smoothness
 from sitktopo.registration.solvers.fluid import Fluid
+from sitktopo.registration.terms.landmarks import Landmarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +124,7 @@ class Evidence:
     problem: Problem
     aligns: bool
     searches: bool = True
+    landmarks: Landmarks | None = None
     progress: Callable[[float], None] = lambda share: None
 
     @cached_property
@@ -143,11 +145,23 @@ class Evidence:
         """From a mirror image, likewise."""
         return [trial for trial in self._found[1:] if np.linalg.det(trial.affine) < 0]
 
+    @cached_property
+    def marked(self) -> Trial | None:
+        """From the map that fits the landmarks, if there are any, and the user gave no start."""
+        if not (self.landmarks and self.searches):
+            return None
+        return Trial(replace(self.problem, affine=self.landmarks.fit(self.problem.fixed.domain)))
+
+    def stray(self, trial: Trial) -> float:
+        """How much more its start misses the landmarks than their own fit does, as a share of the anatomy's width."""
+        assert self.landmarks and self.marked
+        return (self.landmarks.miss(trial.affine) - self.landmarks.miss(self.marked.affine)) / self.problem.moving.width
+
     def seed_from(self, problem: Problem) -> Coarse | None:
         """The discrete search's result from that start. One that a trial has found is not sought again."""
-        for trial in (self.given, *vars(self).get("_found", ())):
-            if np.array_equal(trial.affine, problem.affine):
-                return trial.searched and trial.searched.problem.seed
+        for trial in (self.given, self.marked, *vars(self).get("_found", ())):
+            if trial and np.array_equal(trial.affine, problem.affine):
+                return trial.searched.problem.seed if trial.searched else None
         return searched_start(problem)
 
     @cached_property

@@ -35,7 +35,7 @@ def linear_part(whole: Part, fixed: Scan, count: int) -> Linear:
     domain = fixed.domain
     sample = tuple(slice((step := n // SAMPLES or 1) // 2, None, step) for n in domain.shape)
     indices = np.stack(np.meshgrid(*map(lambda n, s: np.arange(n)[s], domain.shape, sample), indexing="ij")[::-1], -1)
-    points = domain.points_at(indices.reshape(-1, 3))
+    points = domain.points_at(indices.reshape(-1, 3).astype(float))
     mass = Scan(
         domain, fixed.channels[(slice(1), *sample)], None if fixed.mask is None else fixed.mask[sample]
     ).mass.ravel()

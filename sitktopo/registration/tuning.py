@@ -68,6 +68,8 @@ SEARCH_COUPLINGS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 TURN_SHARE, GIVEN_SHARE = 0.8, 0.97
 # The given one must also keep this share of its overlap.
 KEPT_OVERLAP = 0.9
+# The landmarks' own fit replaces a start that misses them by this share of the anatomy's width more.
+LANDMARK_REACH = 0.1
 # The search's start must leave at most this share of the mismatch.
 SEARCH_SHARE = 0.985
 # Within one contrast only mismatch makes correlation negative, and at most this share of it, plus this much.
@@ -161,18 +163,18 @@ LANDMARKS_ALONE = 25
 
 # --- The linear methods
 
-# Both scans are blurred this much, since interpolation blurs only the moving one, and by an amount that moves with it.
-LINEAR_BLUR = 1.0
+# Scans of one contrast are blurred this much, since interpolation blurs only the moving one, and unevenly.
+LINEAR_BLUR = 0.75
 
 # --- Steering
 
-# A stiffness of 1 smooths over this share of the anatomy's width. Below that, the length goes by this power.
-STIFFEST_SHARE, STIFFNESS_POWER = 0.12, 1.5
+# A stiffness of 1 smooths over this share of the anatomy's width.
+STIFFEST_SHARE = 0.12
 # That length needs no more than this many voxels.
 VOXELS_A_LENGTH = 4
 # As shares of that length: the fluid's and the springs' smoothing of the field, and Beltrami's length of stretching.
-FLUID_LENGTH, SPRING_LENGTH, BELTRAMI_LENGTH = 0.6, 0.6, 0.3
+FLUID_LENGTH, SPRING_LENGTH, BELTRAMI_LENGTH = 0.6, 0.6, 0.35
 # The same for a B-spline's grid, and for its length of bending.
-SPLINE_GRID_LENGTH, SPLINE_BENDING_LENGTH = 2.0, 1.0
+SPLINE_GRID_LENGTH, SPLINE_BENDING_LENGTH = 1.5, 0.55
 # The weights of a landmark, of the labels and of a rigid body's voxel, relative to the images' curvature.
 LANDMARK_WEIGHT, LABEL_WEIGHT, RIGID_WEIGHT = 300.0, 100.0, 30.0

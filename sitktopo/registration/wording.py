@@ -23,6 +23,7 @@ REASONS = {
     "aligned": "The affine stage found it, with a likeness of {:.2f}.",
     "turned": "A large turn matched better than the affine stage's first map, with a likeness of {:.2f}.",
     "given_is_better": "The given start matched better than the affine stage's map, with a likeness of {:.2f}.",
+    "marked": "The images led far from the landmarks, so it is the fit of those, with a likeness of {:.2f}.",
     "too_small": "The scans are too small for a discrete search.",
     "search_gained": "A discrete search for large motion raised the likeness to {:.2f}.",
     "search_gained_nothing": "A discrete search for large motion gained too little, with a likeness of {:.2f}.",

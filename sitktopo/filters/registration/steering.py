@@ -24,7 +24,7 @@ def labels_of(images: tuple[Image | None, Image | None], grids: tuple[Grid, Grid
             raise InputError(f"Labels guide only if both scans have them, and the {side} labels are missing.")
         maps.append(labels_on(grid, image, f"{side} label image", f"{side} image"))
     present = [np.unique(each[each != 0]) for each in maps]
-    shared = np.intersect1d(*present)
+    shared = np.intersect1d(present[0], present[1])
     if not len(shared):
         raise InputError("The fixed and the moving labels have no label in common. Number them alike.")
     for own, side in zip(present, SIDES, strict=True):

@@ -61,7 +61,8 @@ class Objective:
 @dataclass(frozen=True)
 class Affine(Solver):
     suits = "a linear map that may stretch and shear"
-    cross_metric = "mi"
+    # A window would give the faint edges of the background as much say as the anatomy.
+    default_metric, cross_metric = "ncc", "mi"
     family: ClassVar[Family] = "affine"
 
     iterations: int = 60
@@ -76,10 +77,13 @@ class Affine(Solver):
         spacings = level_spacings(domain, 8)
         count = max(sum(level_domain(domain, each).voxels >= tuning.FEWEST_AFFINE_VOXELS for each in spacings), 1)
 
-        def solver(level: Level, _: Volume) -> Iterator[Iterate]:
+        # Blur mixes tissues into greys that the other contrast lacks, and moves their edges apart.
+        blur = 0.0 if problem.metric.across_contrasts else tuning.LINEAR_BLUR
+
+        def solver(level: Level, displacement: Volume) -> Iterator[Iterate]:
             nonlocal affine
             start = affine
-            objective = Objective(Level(replace(level.problem, affine=start).blurred(tuning.LINEAR_BLUR)), self.family)
+            objective = Objective(Level(replace(level.problem, affine=start).blurred(blur)), self.family)
             for parameters, value, step in self.descend(objective):
                 affine = objective.motions.moved(start, objective.motions.move(parameters))
                 yield Iterate(objective.displacement, value, step)

@@ -28,6 +28,14 @@ class Landmarks:
     def on(self, level: Level) -> "LandmarkSprings":
         return LandmarkSprings(level.domain, self.fixed, self._targets(level.problem), self.weight)
 
+    def fit(self, domain: ImageDomain) -> Matrix:
+        return _fit_affine(domain, self.fixed, self.moving)
+
+    def miss(self, affine: Matrix) -> float:
+        """Under that map, as an RMS."""
+        gaps = self.fixed @ affine[:3, :3].T + affine[:3, 3] - self.moving
+        return float(np.sqrt(np.mean(np.sum(gaps**2, axis=1))))
+
     def _targets(self, problem: Problem) -> Array:
         """Where the solver's displacement should take the fixed points, since the rest of the map follows it."""
         affine, domain, start = problem.onward
@@ -90,7 +98,7 @@ def nearest_nodes(domain: ImageDomain, points: Array) -> NDArray[np.bool_]:
     return marked
 
 
-def fit_affine(domain: ImageDomain, fixed: Array, moving: Array) -> Matrix:
+def _fit_affine(domain: ImageDomain, fixed: Array, moving: Array) -> Matrix:
     """By least squares. Where the landmarks are too few or flat for that, or it would mirror, a shift."""
     affine, axes = np.eye(4), (domain.to_physical[:3, :3] / domain.spacing)[:, : domain.dimension]
     spans, moves = (fixed - fixed.mean(axis=0)) @ axes, (moving - fixed - (moving - fixed).mean(axis=0)) @ axes

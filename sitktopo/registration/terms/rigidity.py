@@ -90,7 +90,7 @@ class RigidSprings(Springs):
     def _weights(self, curvature: float) -> Array:
         return tuning.RIGID_WEIGHT * curvature * self._shares
 
-    def _gaps(self, moves: Array) -> Array:
+    def _gaps(self, moves: NDArray[np.floating]) -> Array:
         """How far each node's move is from one that makes the whole map rigid on its body."""
         landed, count = self._places + moves, self.domain.dimension
         if self._start is not None:
@@ -106,7 +106,7 @@ class RigidSprings(Springs):
     def _sums(self, values: Array) -> Array:
         return np.array([np.bincount(self._body, self._shares * each) for each in values])
 
-    def _centred(self, values: Array) -> Array:
+    def _centred(self, values: NDArray[Any]) -> Array:
         return values - (self._sums(values) / self._masses)[:, self._body]
 
     def _moments(self, first: Array, second: Array) -> Array:
