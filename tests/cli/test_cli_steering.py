@@ -70,8 +70,9 @@ def test_a_linear_result_and_its_inverse_in_each_format(suffix, convention, shif
 
 
 def test_a_tools_matrix_holds_the_linear_part_and_can_be_a_start(shifted):
-    report_of(f"{PAIR} -o o.nii.gz --linear l.mat --convention fsl-relative")
-    assert np.loadtxt("l.mat") == pytest.approx(np.eye(4), abs=0.05)
+    rows = np.array(report_of(f"{PAIR} -o o.nii.gz --linear l.mat --convention fsl-relative")["linear"])
+    stored = topo.ReadTransform("l.mat", "flirt", "fixed.nii.gz", "moving.nii.gz")
+    assert np.loadtxt("l.mat").shape == (4, 4) and moved(stored) == pytest.approx(POINTS @ rows[:, :3].T + rows[:, 3])
     report_of(
         f"{PAIR} --method affine --initial-transform l.mat --convention flirt -o o.mat --warped w.nii --plot p.png"
     )

@@ -78,7 +78,7 @@ def run_page(page, names=None):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if snippets(page) and not re.match("cohorts|slicer|torch|tutorials", page)]
+    "page", [page for page in PAGES if snippets(page) and not re.match("cohorts|slicer|steering|torch|tutorials", page)]
 )
 def test_snippets_run(page):
     run_page(page)
@@ -92,6 +92,13 @@ def test_a_tutorial_runs_in_an_empty_folder_and_draws_its_picture(page, monkeypa
     run_page(page)
     picture = PAGES[page].with_suffix(".png")
     assert sitk.ReadImage(picture.name).GetSize() == sitk.ReadImage(picture).GetSize()
+
+
+def test_the_steering_page_draws_its_pictures():
+    run_page("steering.md")
+    pictures = list(ROOT.glob("docs/steering/*.png"))
+    assert {each.name for each in pictures} == {each.name for each in Path().glob("*.png")}
+    assert all(sitk.ReadImage(each.name).GetSize() == sitk.ReadImage(each).GetSize() for each in pictures)
 
 
 @pytest.mark.filterwarnings("ignore:These columns", "ignore:The scheduler has no workers")
