@@ -35,9 +35,10 @@ def as_data(plan: Plan) -> dict[str, Any]:
 
 
 def from_data(data: Any) -> Plan:
-    """From a plan, or from a report that holds one."""
-    if isinstance(data, Mapping) and "plan_version" not in data:
-        data = data.get("plan")
+    """From a plan, or from a report or a batch's record that holds one."""
+    for holder in ("report", "plan"):
+        if isinstance(data, Mapping) and "plan_version" not in data and holder in data:
+            data = data[holder]
     if not isinstance(data, Mapping) or type(version := data.get("plan_version")) is not int:
         raise InputError("It holds no plan. Give a registration's `report.plan`, or the output of `register --json`.")
     if version > PLAN_VERSION:
