@@ -178,3 +178,5 @@ FLUID_LENGTH, SPRING_LENGTH, BELTRAMI_LENGTH = 0.6, 0.6, 0.35
 SPLINE_GRID_LENGTH, SPLINE_BENDING_LENGTH = 1.5, 0.55
 # The weights of a landmark, of the labels and of a rigid body's voxel, relative to the images' curvature.
 LANDMARK_WEIGHT, LABEL_WEIGHT, RIGID_WEIGHT = 300.0, 100.0, 30.0
+# That of a rigid body's voxel for a solver that moves one node at a time, and its growth with each sweep.
+WEAK_RIGID_WEIGHT, RIGID_GROWTH = 1.0, 1.5

@@ -187,6 +187,7 @@ class SplineDescent(Solver):
         patch_curvature = state.model.curvature * float(np.prod(spacing / domain.unit)) + TINY
         weight = self.bending + (tuning.SPLINE_BENDING_LENGTH * self.length / spacing.prod() ** (1 / len(spacing))) ** 4
         bending, damping = Bending(nodes, weight * patch_curvature), 4 * tuning.LEAST_DAMPING
+        period = 1 if any(term.reweighs_often for term in level.terms) else REWEIGHING
         for number in itertools.count(1):
             restore, start, before = constrained.save(), nodes.vectors.copy(), state.model.cost + bending.energy()
             step = Step(
@@ -213,8 +214,8 @@ class SplineDescent(Solver):
             damping = max(damping / 1.5, tuning.LEAST_DAMPING) if accepted else 4 * damping
             if not accepted:
                 restore()
-            if number % REWEIGHING == 0:
+            if number % period == 0:
                 criterion.reweigh()
-            if not accepted or number % REWEIGHING == 0:
+            if not accepted or number % period == 0:
                 state = criterion.evaluate()
             yield Iterate(criterion.displacement, state.model.cost / criterion.linearisation.total_weight, length)

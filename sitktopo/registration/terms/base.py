@@ -24,6 +24,8 @@ class LevelTerm:
 
     # How many slopes and residuals its model has at each voxel.
     rows = 0
+    # Whether it wants `reweigh` after every step.
+    reweighs_often = False
 
     def add_force(self, displacement: Volume, total: Force, longest_step: float) -> Force:
         """`total` is that of the terms before it, and is added to in place."""

@@ -44,6 +44,8 @@ class Bodies:
 class RigidSprings(Springs):
     """A coarse node belongs to one body, and is held by the share of its voxel that bodies fill."""
 
+    reweighs_often = True
+
     def __init__(self, bodies: Bodies, problem: Problem, domain: ImageDomain) -> None:
         self.domain, self._workers = domain, problem.workers
         to_level = bodies.domain.indices_in(domain)
@@ -60,6 +62,17 @@ class RigidSprings(Springs):
         self._stretch = np.eye(3)
         self._stretch[:count, :count] = np.linalg.solve(axes, problem.onward.affine[:3, :3] @ axes)[:count, :count]
         self._start = problem.onward.on(problem.workers, domain)
+        # The gaps so far, which are the multipliers of an augmented Lagrangian.
+        self._arrears, self._weak = np.zeros(self._places.shape), tuning.WEAK_RIGID_WEIGHT
+
+    def reweigh(self, displacement: Volume, room: Volume) -> None:
+        self._arrears += self._gaps(displacement.reshape(3, -1)[:, self.nodes] * self.domain.spacing[:, None])
+        growth = min(tuning.RIGID_GROWTH, 10 * tuning.RIGID_WEIGHT / self._weak)
+        self._arrears, self._weak = self._arrears / growth, self._weak * growth
+
+    def linearise(self, displacement: Volume, unit: float, out: Volume) -> float:
+        """A model's rows would hold a body in place as much as in shape, so they start weak, and the arrears add up."""
+        return super().linearise(displacement, unit * self._weak / tuning.RIGID_WEIGHT, out)
 
     def hold(self, displacement: Volume) -> None:
         spacing = self.domain.spacing[:, None]
@@ -74,7 +87,7 @@ class RigidSprings(Springs):
         displacement -= spread[:3]
 
     def add_gradient(self, moves: Volume, curvature: float, out: Volume) -> float:
-        gaps, weights = self._gaps(moves.reshape(3, -1)[:, self.nodes]), self._weights(curvature)
+        gaps, weights = self._gaps(moves.reshape(3, -1)[:, self.nodes]) + self._arrears, self._weights(curvature)
         out.reshape(4, -1)[:, self.nodes] += np.vstack([gaps * weights, weights]).astype(np.float32)
         return float(np.sum(weights * gaps**2)) / 2
 

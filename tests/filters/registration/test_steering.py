@@ -193,8 +193,16 @@ def test_bones_stay_rigid_and_move_apart(method, size):
         for mask in (scalars(bones[0] | bones[1], None), None)
     )
     for bone in bones:
-        assert strain(held.transform, bone) < 0.02 < 0.04 < strain(free.transform, bone)
-        assert np.abs((array_of(held.field) - array_of(truth))[bone].mean(axis=0)).max() < 0.3
+        # A spline's patches are as large as these bones, so it can only come near.
+        assert (
+            strain(held.transform, bone)
+            < (0.03 if method == "bspline" else 0.005)
+            < 0.04
+            < strain(free.transform, bone)
+        )
+        assert np.abs((array_of(held.field) - array_of(truth))[bone].mean(axis=0)).max() < (
+            0.4 if method == "bspline" else 0.3
+        )
     assert sampled_range(held.field, 2)[0].min() > 0.01
 
 
