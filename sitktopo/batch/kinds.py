@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sitktopo.filters.common.parameters import one_of
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, convention_for_matrix, convention_named
 from sitktopo.io.shapes.files import shape_suffixes
-from sitktopo.io.suffixes import IMAGE_SUFFIXES, has_suffix, suffix_of
+from sitktopo.io.suffixes import IMAGE_SUFFIXES, has_suffix, is_store, suffix_of
 from sitktopo.tasks.apply import ApplyTask
 from sitktopo.tasks.base import Task
 from sitktopo.tasks.check import CheckTask
@@ -17,6 +17,7 @@ from sitktopo.tasks.invert import InvertTask
 from sitktopo.tasks.register import RegisterTask, is_linear_method, method_of
 
 USUAL = ".nii.gz"
+SINGLE_FILES = tuple(suffix for suffix in ALL_SUFFIXES if not is_store(Path(f"any{suffix}")))
 # These files are known by both parts of the ending.
 DOUBLE_ENDINGS = (".seg.nrrd", ".mrk.json", ".ome.tif", ".ome.tiff")
 
@@ -38,7 +39,7 @@ def _warp_suffix(given: Mapping[str, Any], asked: str | None) -> str:
 def _matrix_suffix(given: Mapping[str, Any]) -> str:
     """The name under which the convention's tool keeps a linear transform."""
     convention = convention_named("The convention", given.get("convention"))
-    for suffix in (".tfm", ".txt", USUAL, *ALL_SUFFIXES):
+    for suffix in (".tfm", ".txt", ".lta", USUAL, *SINGLE_FILES):
         if own := convention_for_matrix(Path(f"any{suffix}"), convention):
             return ".mat" if own.name == "flirt" else suffix
     return ".tfm"
@@ -88,7 +89,7 @@ class Kind(NamedTuple):
 KINDS = {
     "check": Kind(CheckTask, ("field",)),
     "correct": Kind(CorrectTask, ("field",), "corrected"),
-    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix, ALL_SUFFIXES),
+    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix, SINGLE_FILES),
     "apply": Kind(
         ApplyTask, ("input", "transform"), "warped", _warped_suffix, IMAGE_SUFFIXES, ("labels", "interpolation", "fill")
     ),

@@ -66,6 +66,15 @@ def files_of_deformation(path: Path) -> list[Path]:
     return files_of(path)
 
 
+def is_matrix_of(path: Path, convention: Convention | None) -> bool:
+    """Whether the file is a bare matrix that this convention explains. ITK's transforms have the same names."""
+    if convention is None or not convention.is_linear:
+        return False
+    with reading(path):
+        own = registry.recognised(Source(path))
+    return own is not None and convention in own.conventions
+
+
 def read_deformation(path: Path, options: FileOptions) -> DeformationFile:
     with reading(path):
         source, named = Source(path), options.convention

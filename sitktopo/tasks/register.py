@@ -15,7 +15,7 @@ from sitktopo.filters.registration.base import RegistrationFilter
 from sitktopo.filters.registration.register import RegistrationResult, claim_of, registration_filter
 from sitktopo.filters.registration.replay import plan_source
 from sitktopo.filters.writing import fitted, write_certified
-from sitktopo.io.deformations import file_options, read_chain
+from sitktopo.io.deformations import file_options, is_matrix_of, read_chain
 from sitktopo.io.formats.base import Deformation, FileOptions
 from sitktopo.io.image_writing import check_writable
 from sitktopo.io.images import read_image
@@ -182,7 +182,9 @@ class RegisterTask(BoundedTask):
         for option, name in REGIONS.items():
             getattr(registration, f"Set{name}")(loaded(getattr(self, option), convention, labels=True))
         if starts := self._starts:
-            says_itself = all(map(holds_transforms, starts)) and not (convention and convention.is_linear)
+            says_itself = all(map(holds_transforms, starts)) and not any(
+                is_matrix_of(each, convention) for each in starts
+            )
             own = replace(options, convention=None) if says_itself else options
             registration.SetInitialTransform(read_chain(starts, either_way(own)).forward_transform(starts[0]))
         return registration

@@ -4,11 +4,13 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pydicom
 import pytest
 import SimpleITK as sitk
 
 import sitktopo as topo
 from commands import run
+from dicom_files import slice_uids, write_series
 from fields import array_of, scalars
 from scans import known_pair
 
@@ -56,7 +58,7 @@ def shifted():
     ("suffix", "convention"),
     [
         *((suffix, None) for suffix in (".tfm", ".mat", ".h5", ".txt", ".lta", ".nii.gz")),
-        *((".mat", "flirt"), (".txt", "aladin"), (".txt", "transformix")),
+        *((".mat", "flirt"), (".txt", "aladin"), (".txt", "transformix"), (".lta", "freesurfer")),
     ],
 )
 def test_a_linear_result_and_its_inverse_in_each_format(suffix, convention, shifted):
@@ -78,6 +80,21 @@ def test_a_tools_matrix_holds_the_linear_part_and_can_be_a_start(shifted):
     )
     fixed, warped = (array_of(sitk.ReadImage(name))[2:-2, 2:-2, 2:-2] for name in ("fixed.nii.gz", "w.nii"))
     assert np.abs(fixed - warped).max() < 0.02 * np.ptp(fixed) and Path("p.png").exists()
+
+
+def test_an_itk_start_keeps_its_meaning_under_a_matrix_convention(shifted):
+    sitk.WriteTransform(sitk.TranslationTransform(3, SHIFT), "start.mat")
+    report_of(f"{PAIR} --method rigid --no-affine --initial-transform start.mat --convention flirt -o o.mat")
+    assert np.loadtxt("o.mat") == pytest.approx(np.eye(4), abs=0.01)
+
+
+def test_a_dicom_result_names_the_images_of_both_series():
+    voxels = array_of(known_pair((20, 18, 16))[0]).clip(0).astype(np.int16)
+    for name, series, frame in (("f", "1.2.3.1", "1.2.4.1"), ("m", "1.2.3.2", "1.2.4.2")):
+        write_series(name, voxels, series, frame)
+    report_of("register f m --method rigid -o o.dcm")
+    named = {each.value for each in pydicom.dcmread("o.dcm").iterall() if each.keyword == "ReferencedSOPInstanceUID"}
+    assert named == {*slice_uids("1.2.3.1", 16), *slice_uids("1.2.3.2", 16)}
 
 
 def test_the_controls_reach_the_filter(pair):
