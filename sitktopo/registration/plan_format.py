@@ -39,8 +39,10 @@ def from_data(data: Any) -> Plan:
     for holder in ("report", "plan"):
         if isinstance(data, Mapping) and "plan_version" not in data and holder in data:
             data = data[holder]
-    if not isinstance(data, Mapping) or type(version := data.get("plan_version")) is not int:
+    if not isinstance(data, Mapping) or "plan_version" not in data:
         raise InputError("It holds no plan. Give a registration's `report.plan`, or the output of `register --json`.")
+    if type(version := data["plan_version"]) not in (int, float) or not version >= 1:
+        raise InputError(f"The plan's version must be a number from 1 up, not {version!r}.")
     if version > PLAN_VERSION:
         raise InputError(f"The plan has version {version}, and this sitktopo reads up to {PLAN_VERSION}. Upgrade it.")
     try:

@@ -172,8 +172,8 @@ def Register(
         method: {methods}. The default is "fluid".
         metric: {metrics}. By default it is chosen from the scans, and the report says which.
         affine: Whether an affine stage comes first. By default it does. A linear method then also tries far starts.
-        stiffness: From 0, the loosest, to 1, a map that bends only as a whole. It means the same for every method and
-            resolution. By default it is the method's own, or for "fluid" chosen from the scans.
+        stiffness: From 0, the loosest, to 1, which smooths over an eighth of the anatomy. It means the same for every
+            method and resolution. By default it is the method's own, or for "fluid" chosen from the scans.
         fixedMask: Only its nonzero voxels are compared. By default all are.
         movingMask: The same on the moving grid.
         fixedLabels: A label map on the fixed grid. The labels that both scans have guide the map.
