@@ -68,13 +68,15 @@ class Affine(Solver):
     iterations: int = 60
     # In voxels: the step that ends a level.
     tolerance: float = 5e-4
+    # The most levels of the pyramid. A start that is right to a fraction of a voxel needs one.
+    levels: int = 8
 
     def solve(self, problem: Problem, run: Run) -> Found:
         domain = problem.fixed.domain
         affine = self._within_family(problem)
         problem = replace(problem, affine=affine).resampled(spacing_within(domain, 3 * tuning.MOST_AFFINE_VOXELS))
         domain = problem.fixed.domain
-        spacings = level_spacings(domain, 8)
+        spacings = level_spacings(domain, self.levels)
         count = max(sum(level_domain(domain, each).voxels >= tuning.FEWEST_AFFINE_VOXELS for each in spacings), 1)
 
         # Blur mixes tissues into greys that the other contrast lacks, and moves their edges apart.

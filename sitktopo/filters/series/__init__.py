@@ -1,0 +1,1 @@
+"""Registering the frames of a series."""

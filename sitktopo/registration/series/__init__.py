@@ -1,0 +1,1 @@
+"""A series of frames, brought into one space: a driver above the pipeline."""
