@@ -17,11 +17,15 @@ from sitktopo.toolkits.types import Image
 
 
 class Frames:
-    """A 4-D image or a list of images. `names` say where each came from, for messages."""
+    """A 4-D image or a list of images. `names` say where each came from, for messages.
 
-    def __init__(self, series: Any, names: Sequence[str] = ()) -> None:
-        self._names, self._whole = names, series if is_image(series) else None
-        if self._whole is None and not isinstance(series, Sequence) or isinstance(series, str):
+    `stack` is the grid of a 3-D image whose slices they are.
+    """
+
+    def __init__(self, series: Any, names: Sequence[str] = (), stack: Grid | None = None) -> None:
+        self._names, self._stack = names, stack
+        self._whole: Any = series if is_image(series) else None
+        if isinstance(series, str) or (self._whole is None and not isinstance(series, Sequence)):
             raise InputError(
                 f"A series is a 4-D image or a list of images, not a {type(series).__name__}. Use sitk.ReadImage."
             )
@@ -36,7 +40,9 @@ class Frames:
         grid = self.toolkit.grid(self._whole)
         if grid.dimension != 4:
             hint = " If its slices are the frames, give them as a list, or use --slices." * (grid.dimension == 3)
-            raise InputError(f"This is a single scan of size {grid.size}, and a series needs at least two frames.{hint}")
+            raise InputError(
+                f"This is a single scan of size {grid.size}, and a series needs at least two frames.{hint}"
+            )
         own = grid_of_frames(self._whole) if isinstance(self._whole, sitk.Image) else frame_grid(grid, 3)
         return [own] * grid.size[3]
 
@@ -65,7 +71,9 @@ class Frames:
     def require_alike(self) -> None:
         if len(self) < 2:
             found = f"only frame 0{f' ({self._names[0]})' if self._names else ''}" if len(self) else "none"
-            raise InputError(f"A series needs at least two frames, and this one has {found}. A single scan has no motion.")
+            raise InputError(
+                f"A series needs at least two frames, and this one has {found}. A single scan has no motion."
+            )
         sizes = [grid.size for grid in self.grids]
         usual = max(dict.fromkeys(sizes), key=sizes.count)
         for number, size in enumerate(sizes):
@@ -79,6 +87,9 @@ class Frames:
 
     def joined(self, frames: Iterator[Image]) -> Any:
         """New frames, in the form in which these came."""
+        if self._stack:
+            values = np.stack([self.toolkit.array(each) for each in frames])
+            return self.toolkit.image(values, self._stack, values.ndim > 3)
         return list(frames) if self._whole is None else stacked(frames, len(self), self.toolkit.grid(self._whole))
 
 

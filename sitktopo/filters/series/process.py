@@ -23,10 +23,10 @@ from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.domain import Scan, Volume
 from sitktopo.registration.pipeline import register
 from sitktopo.registration.plan import Plan
-from sitktopo.registration.solvers import SOLVERS
 from sitktopo.registration.plan_format import as_data
 from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.series.steadying import Series
+from sitktopo.registration.solvers import SOLVERS
 from sitktopo.registration.wording import worded
 from sitktopo.report import TopologyReport, certificate_of, fields_of
 from sitktopo.toolkits.objects import is_image, toolkit_of, values_on
@@ -67,7 +67,9 @@ class SeriesFilter(Filter[SeriesReport]):
         grid, registration = frames.grids[reference or 0], self._registration
         # A copy to solve on, and an aligned one. A deformable map takes three doubles more.
         each = 8 if SOLVERS[registration._method].family else 32
-        require_memory(each * len(frames) * math.prod(grid.size), f"A series of {len(frames)} frames of size {grid.size}")
+        require_memory(
+            each * len(frames) * math.prod(grid.size), f"A series of {len(frames)} frames of size {grid.size}"
+        )
         common, own = self._masks(frames, grid)
         scans = {}
         for number in range(len(frames)):
@@ -126,7 +128,9 @@ def _scan_of(frame: Any, mask: Any, common: Volume | None) -> Scan | None:
     if not defined.size or defined.min() == defined.max():
         return None
     if common is not None and defined.size < values.size == common.size:
-        mask = toolkit.image((np.isfinite(values).reshape(common.shape) | (common > 0)).astype(np.uint8), toolkit.grid(frame))
+        mask = toolkit.image(
+            (np.isfinite(values).reshape(common.shape) | (common > 0)).astype(np.uint8), toolkit.grid(frame)
+        )
     return ScanInput.of(frame, mask, "frame's").scan()
 
 

@@ -16,7 +16,7 @@ from sitktopo.registration.level import Coarse, Level, Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.registration.pipeline import length_of
 from sitktopo.registration.plan import Plan, Reason
-from sitktopo.registration.probe import Evidence
+from sitktopo.registration.probe import Evidence, Trial
 from sitktopo.registration.pyramid import level_domain, shrink, spacing_within
 from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.series import tuning
@@ -33,7 +33,7 @@ FINGERPRINT = "series"
 class Copies:
     """The frames, and the mask of their common space, at one resolution."""
 
-    def __init__(self, pair: Problem, frames: Mapping[int, Scan], mask: Volume | None, spacing: float = 0.0) -> None:
+    def __init__(self, pair: Problem, frames: Mapping[int, Scan], mask: Volume | None, spacing: float) -> None:
         """`pair` is any two frames, of which the fixed one has the common domain."""
         space = Scan(pair.fixed.domain, pair.fixed.channels, mask)
         self._pair, self._space = pair, shrink(pair.workers, space, level_domain(space.domain, spacing))
@@ -72,27 +72,24 @@ class Series:
 
     def prepare(self, progress: Callable[[float], None]) -> Plan:
         """Place every frame roughly, and return the plan for the rest."""
-        plan = self._planned()
-        passes = 1 + tuning.REFINEMENTS * self.contrast_changes
-        for done, _ in enumerate(self._from_neighbours(plan), 1):
-            progress(done / len(self.frames) / passes)
-        self._try_suspects(plan)
-        self._centre()
-        if not self.contrast_changes:
+        plan = self._first_pass(self._planned(), lambda share: progress(share / 2))
+        if not self.contrast_changes and any(
+            each.code == "wrong_metric" for own in self.doubts.values() for each in own
+        ):
+            self.contrast_changes = True
+            plan = self._first_pass(self._across_contrasts(plan), lambda share: None)
+        if not self.contrast_changes or len(self._sound) < 2:
             return plan
-        # From here on, each frame meets its own contrast.
-        solver = self.request.solver
-        plan = replace(plan, metric=self.choices.metric or solver.default_metric, kinship=Plan.kinship)
-        plan = replace(plan, caution=tuning.PREDICTED_CAUTION * (solver.follows_trials and plan.stiffness is None))
-        for done in range(2, passes + 1):
+        plan = self._for_predictions(plan)
+        for done in range(tuning.REFINEMENTS):
+            progress((1 + done / tuning.REFINEMENTS) / 2)
             self._refine(plan)
-            progress(done / passes)
         return plan
 
     def registrations(self, plan: Plan) -> Iterator[tuple[int, Request, Choices]]:
         """What the pipeline is to run for each frame but the reference."""
         copies, solver = self._whole, self.request.solver
-        solver = replace(solver, levels=1) if isinstance(solver, Affine) else solver
+        solver = replace(solver, levels=1, blur=tuning.LINEAR_BLUR) if isinstance(solver, Affine) else solver
         target = self._targets(copies)
         for number in copies.frames:
             if number != self.reference:
@@ -110,7 +107,9 @@ class Series:
 
     @cached_property
     def _whole(self) -> Copies:
-        return Copies(self.request.pair, self.frames, self.mask)
+        return Copies(
+            self.request.pair, self.frames, self.mask, min(each.domain.finest for each in self.frames.values())
+        )
 
     @cached_property
     def _rough(self) -> Copies:
@@ -143,16 +142,55 @@ class Series:
         return self._typical if self.reference is None or self.contrast_changes else self.reference
 
     def _planned(self) -> Plan:
-        """On the hardest pair that shows one anatomy."""
-        others = sorted(self.frames.keys() - {self._typical}, key=self._correlations[self._typical].__getitem__)
-        target = self._whole.as_target(self._typical)
-        for number in others[: tuning.PLANNED_FRAMES]:
-            evidence = Evidence(self._whole.pair(target, number), aligns=False)
-            if evidence.given.mismatch < 1 - tuning.SUSPECT_LIKENESS:
-                break
-        self.contrast_changes = contrasts_differ(evidence.given)
-        plan = planning.plan(replace(self.choices, assesses=False), evidence)
+        """On the hardest pair that shows one anatomy. Trials go to the frames that are least like the typical one."""
+        typical, others = self._typical, [number for number in self.frames if number != self._typical]
+        target, still = self._rough.as_target(typical), self._rough.domain.zeros(3)
+        opposed = {n: likeness.opposed(self._rough.pair(target, n), still) for n in others}
+        # Outlines correlate even where the tissues within have swapped their order.
+        tried = [min(others, key=self._correlations[typical].__getitem__)]
+        tried += sorted(others, key=opposed.__getitem__, reverse=True)[: tuning.OPPOSED_FRAMES]
+        pairs = [self._whole.pair(self._whole.as_target(typical), number) for number in dict.fromkeys(tried)]
+        found = [Evidence(pair, aligns=False) for pair in pairs]
+        related = [each for each in found if 1 - each.given.mismatch > tuning.SUSPECT_LIKENESS]
+        differing = next((each for each in related if contrasts_differ(each.given)), None)
+        if not related:
+            # Their motion hides their contrast.
+            nearest = self._whole.pair(pairs[0].fixed, min(others, key=opposed.__getitem__))
+            related = [Evidence(nearest, aligns=False)]
+        self.contrast_changes = differing is not None
+        metric = self.choices.metric or (None if differing else self.request.solver.default_metric)
+        plan = planning.plan(replace(self.choices, metric=metric, assesses=False), differing or related[0])
+        if metric != self.choices.metric:
+            plan = replace(plan, reasons={**plan.reasons, "metric": Reason("one_contrast", related[0].given.opposed)})
         return replace(plan, start=planning.rows_of(np.eye(4)), searched=False, fingerprint="")
+
+    def _across_contrasts(self, plan: Plan) -> Plan:
+        reasons = {name: reason for name, reason in plan.reasons.items() if name == "start"}
+        metric = self.choices.metric or self.request.solver.cross_metric
+        return replace(plan, metric=metric, guide=None, caution=self._caution(1.0), reasons=reasons)
+
+    def _for_predictions(self, plan: Plan) -> Plan:
+        """A metric of one contrast is the more exact, but only if even the oddest frame's contrast is predicted."""
+        copies, contrasts = self._rough, self._contrasts(self._rough)
+        number = contrasts.oddest
+        pair = replace(
+            copies.pair(contrasts.target(number), number), moving=copies.aligned(number, self._placements[number])
+        )
+        plan = self._across_contrasts(plan)
+        metric = plan.metric if contrasts_differ(Trial(pair)) else self.request.solver.default_metric
+        caution = self._caution(tuning.PREDICTED_CAUTION)
+        return replace(plan, metric=self.choices.metric or metric, caution=caution, kinship=Plan.kinship)
+
+    def _caution(self, wanted: float) -> float:
+        return wanted if self.request.solver.follows_trials and self.choices.stiffness is None else 0.0
+
+    def _first_pass(self, plan: Plan, progress: Callable[[float], None]) -> Plan:
+        self.doubts, self._placements = {}, {}
+        for done, _ in enumerate(self._from_neighbours(plan), 1):
+            progress(done / len(self.frames))
+        self._try_suspects(plan)
+        self._centre()
+        return plan
 
     def _from_neighbours(self, plan: Plan) -> Iterator[int]:
         """Outward from the anchor. A frame starts from its neighbour's map, unless it matches better as it is."""
@@ -242,7 +280,7 @@ class Series:
 
 def _cost(pair: Problem, placement: Placement) -> float:
     pair = replace(pair, affine=placement.affine)
-    return Level(pair.shrunk(0)).force(placement.on(pair.workers, pair.fixed.domain)).value
+    return Level(pair.shrunk(pair.fixed.domain.finest)).force(placement.on(pair.workers, pair.fixed.domain)).value
 
 
 def _likeness(pair: Problem, placement: Placement) -> float:

@@ -47,10 +47,17 @@ class Contrasts:
         self._voxels = sampled_voxels(self._domain.voxels, mask)
         samples = self._stack.reshape(len(numbers), -1)[:, self._voxels]
         self._means, self._spreads = samples.mean(axis=1, dtype=float), samples.std(axis=1, dtype=float) + 1e-6
-        strengths, patterns = np.linalg.eigh(correlations(samples))
+        strengths, patterns = np.linalg.eigh(table := correlations(samples))
         rest = max(len(numbers) - tuning.PATTERNS, 1)
         strengths[:rest] = strengths[:rest].mean()
         self._precision = patterns / (strengths + tuning.NOISE) @ patterns.T
+        misses = self._precision / np.diag(self._precision)[:, None]
+        self._unexplained = np.sum(misses @ table * misses, axis=1)
+
+    @property
+    def oddest(self) -> int:
+        """The frame that the others explain least."""
+        return list(self._rows)[int(self._unexplained.argmax())]
 
     def target(self, number: int) -> Scan:
         row = self._rows[number]

@@ -70,6 +70,8 @@ class Affine(Solver):
     tolerance: float = 5e-4
     # The most levels of the pyramid. A start that is right to a fraction of a voxel needs one.
     levels: int = 8
+    # In voxels: that of both scans, where they have one contrast.
+    blur: float = tuning.LINEAR_BLUR
 
     def solve(self, problem: Problem, run: Run) -> Found:
         domain = problem.fixed.domain
@@ -80,7 +82,7 @@ class Affine(Solver):
         count = max(sum(level_domain(domain, each).voxels >= tuning.FEWEST_AFFINE_VOXELS for each in spacings), 1)
 
         # Blur mixes tissues into greys that the other contrast lacks, and moves their edges apart.
-        blur = 0.0 if problem.metric.across_contrasts else tuning.LINEAR_BLUR
+        blur = 0.0 if problem.metric.across_contrasts else self.blur
 
         def solver(level: Level, displacement: Volume) -> Iterator[Iterate]:
             nonlocal affine
