@@ -24,6 +24,8 @@ from sitktopo.filters.writing import WriteField, WriteTransform
 from sitktopo.io.deformations import ReadField, ReadTransform
 from sitktopo.plots.drawing import PlotConvergence, PlotGrid, PlotJacobian, PlotOverlay
 from sitktopo.report import CorrectionReport, InversionReport, RegistrationReport, SimulationReport, TopologyReport
+from sitktopo.template.build import BuildTemplate
+from sitktopo.template.result import TemplateReport, TemplateResult
 from sitktopo.version import __version__ as __version__
 
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "BatchReport",
     "BeltramiCoefficient",
     "BeltramiRegistrationFilter",
+    "BuildTemplate",
     "CertifyTopology",
     "ComposeFields",
     "CorrectedDemons",
@@ -62,6 +65,8 @@ __all__ = [
     "RunBatch",
     "SimulationReport",
     "SpringDemonsRegistrationFilter",
+    "TemplateReport",
+    "TemplateResult",
     "TopologyCertificationFilter",
     "TopologyError",
     "TopologyReport",

@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import Timeout
 
-from sitktopo.batch.jobs import PRIVATE, SubjectJob
+from sitktopo.batch.jobs import PRIVATE, Job
 from sitktopo.batch.processes import Processes
 from sitktopo.batch.summary import Result
 from sitktopo.blocks.cluster import completed, connected
@@ -25,7 +25,7 @@ _processes = Processes()
 
 
 def run_on_cluster(
-    jobs: Mapping[int, SubjectJob], cluster: Any, threads: int | None, wait: float | None
+    jobs: Mapping[int, Job], cluster: Any, threads: int | None, wait: float | None
 ) -> Generator[tuple[int, Result], None, None]:
     """`cluster` is a `distributed.Client`, or a scheduler's address."""
     with connected(cluster) as client:
@@ -36,7 +36,7 @@ def run_on_cluster(
                 yield numbers[position], _result_of(outcome)
 
 
-def attend(job: SubjectJob, threads: int) -> Result:
+def attend(job: Job, threads: int) -> Result:
     """What a worker runs."""
     host = socket.gethostname()
     if not (job.folder / PRIVATE).is_dir():
@@ -61,7 +61,7 @@ def _seat(prefix: Path, count: int) -> Iterator[None]:
         yield
 
 
-def _keys(jobs: Mapping[int, SubjectJob]) -> list[str]:
+def _keys(jobs: Mapping[int, Job]) -> list[str]:
     """They show on Dask's dashboard, and must not be taken for another batch's."""
     batch = f"{time.time_ns():x}"
     return [f"sitktopo-{batch}-{job.stem}" for job in jobs.values()]

@@ -4,9 +4,11 @@ import os
 import shutil
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Protocol
 
 import SimpleITK as sitk
 
@@ -22,6 +24,30 @@ from sitktopo.version import __version__
 RECORDS, PRIVATE = "reports", ".sitktopo"
 
 
+class Job(Protocol):
+    """What a worker can be given. `folder` is the one that it must see, and `stem` tells the job from the others."""
+
+    @property
+    def folder(self) -> Path: ...
+
+    @property
+    def stem(self) -> str: ...
+
+    def carry_out(self, threads: int) -> Result: ...
+
+
+def result_of(work: Callable[[], Result], folder: Path) -> Result:
+    """A failure that the user can mend is a result too."""
+    try:
+        return work()
+    except (TopologyError, MemoryError) as error:
+        return Result.failed(*failure_of(error))
+    except UnicodeEncodeError as error:
+        return Result.failed(f"This locale can't spell {error.object}. Set LC_ALL to a UTF-8 one.", BAD_INPUT)
+    except OSError as error:
+        return Result.failed(f"Can't use {error.filename or folder}: {error.strerror}.", BAD_INPUT)
+
+
 @dataclass(frozen=True)
 class SubjectJob:
     """`stem` names the subject's record. `namesake` is the input that the subject is named after, if any."""
@@ -34,17 +60,13 @@ class SubjectJob:
 
     def carry_out(self, threads: int) -> Result:
         sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(threads)
-        try:
-            # The worker of a driver that was killed may still be at this subject.
-            with locked(self._lock_path):
-                return self._reuse_or_run()
-        except (TopologyError, MemoryError) as error:
-            message, status = failure_of(error)
-            return Result.failed(message.replace(str(self._scratch), str(self.folder)), status)
-        except UnicodeEncodeError as error:
-            return Result.failed(f"This locale can't spell {error.object}. Set LC_ALL to a UTF-8 one.", BAD_INPUT)
-        except OSError as error:
-            return Result.failed(f"Can't use {error.filename or self.folder}: {error.strerror}.", BAD_INPUT)
+        result = result_of(self._alone, self.folder)
+        return result._replace(message=result.message.replace(str(self._scratch), str(self.folder)))
+
+    def _alone(self) -> Result:
+        # The worker of a driver that was killed may still be at this subject.
+        with locked(self._lock_path):
+            return self._reuse_or_run()
 
     def discard_unfinished(self) -> None:
         """What a worker that was stopped has left, unless another is at this subject by now."""

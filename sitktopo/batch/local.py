@@ -2,8 +2,9 @@
 
 from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
 
-from sitktopo.batch.jobs import SubjectJob
+from sitktopo.batch.jobs import Job
 from sitktopo.batch.processes import Processes
 from sitktopo.batch.summary import Result
 from sitktopo.core.machine import usable_cores, usable_memory
@@ -22,15 +23,25 @@ def share_cores(cores: int, subjects: int, workers: int | None, threads: int | N
     return workers, min(threads or cores, cores // workers)
 
 
-def run_locally(
-    jobs: Mapping[int, SubjectJob], workers: int | None, threads: int | None
-) -> Generator[tuple[int, Result], None, None]:
-    workers, threads = share_cores(usable_cores(), len(jobs), workers, threads)
-    processes, pool = Processes(), ThreadPoolExecutor(workers, "sitktopo-batch")
-    try:
-        numbers = {pool.submit(processes.run, job, threads): number for number, job in jobs.items()}
+class Team:
+    """Processes that last from one set of jobs to the next."""
+
+    def __init__(self, workers: int, threads: int) -> None:
+        self._processes, self._threads = Processes(), threads
+        self._pool = ThreadPoolExecutor(workers, "sitktopo-batch")
+
+    def run(self, jobs: Mapping[int, Job]) -> Generator[tuple[int, Result], None, None]:
+        numbers = {self._pool.submit(self._processes.run, job, self._threads): number for number, job in jobs.items()}
         for future in as_completed(numbers):
             yield numbers[future], future.result()
-    finally:
-        processes.close()
-        pool.shutdown(cancel_futures=True)
+
+    def close(self) -> None:
+        self._processes.close()
+        self._pool.shutdown(cancel_futures=True)
+
+
+def run_locally(
+    jobs: Mapping[int, Job], workers: int | None, threads: int | None
+) -> Generator[tuple[int, Result], None, None]:
+    with closing(Team(*share_cores(usable_cores(), len(jobs), workers, threads))) as team:
+        yield from team.run(jobs)

@@ -14,7 +14,7 @@ import threading
 import weakref
 from contextlib import suppress
 
-from sitktopo.batch.jobs import SubjectJob
+from sitktopo.batch.jobs import Job
 from sitktopo.batch.summary import Result
 
 START = f"import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); from {__name__} import serve; serve()"
@@ -34,7 +34,7 @@ class Processes:
         self._all: weakref.WeakSet[subprocess.Popen[bytes]] = weakref.WeakSet()
         self._idle: list[subprocess.Popen[bytes]] = []
 
-    def run(self, job: SubjectJob, threads: int) -> Result:
+    def run(self, job: Job, threads: int) -> Result:
         for _ in range(TRIES):
             process = self._take()
             if result := _ask(process, job, threads):
@@ -74,7 +74,7 @@ class Processes:
             process.kill()
 
 
-def _ask(process: subprocess.Popen[bytes], job: SubjectJob, threads: int) -> Result | None:
+def _ask(process: subprocess.Popen[bytes], job: Job, threads: int) -> Result | None:
     assert process.stdin and process.stdout
     with suppress(OSError):
         process.stdin.write(pickle.dumps((job, threads)))
@@ -87,7 +87,7 @@ def _ask(process: subprocess.Popen[bytes], job: SubjectJob, threads: int) -> Res
 
 def serve() -> None:
     """The process's own side."""
-    jobs: queue.SimpleQueue[tuple[SubjectJob, int]] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[tuple[Job, int]] = queue.SimpleQueue()
 
     def listen() -> None:
         try:

@@ -14,6 +14,7 @@ from sitktopo.cli.invert import invert
 from sitktopo.cli.register import register
 from sitktopo.cli.simulate import simulate
 from sitktopo.cli.streams import guarded_streams
+from sitktopo.cli.template import template
 from sitktopo.cli.version import version_option
 from sitktopo.io.signals import tidy_termination
 
@@ -26,7 +27,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[check, correct, register, apply, invert, convert, simulate, batch, demo],
+    commands=[check, correct, register, template, apply, invert, convert, simulate, batch, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @version_option

@@ -40,6 +40,16 @@ def test_atlas_example():
     assert (array_of(sitk.ReadImage("segmentation.nii.gz")) == array_of(flower(5, 0.0) > 20)).mean() > 0.98
 
 
+def test_multi_atlas_example_outvotes_a_wrong_atlas():
+    arguments = []
+    for number, (petals, turn, level) in enumerate([(4, 0.6, 1000), (5, 0.3, 20), (4, 0.2, 20)]):
+        arguments += [f"atlas{number}.nii", f"labels{number}.nii"]
+        sitk.WriteImage(flower(petals, turn), arguments[-2])
+        sitk.WriteImage(flower(petals, turn) > level, arguments[-1])
+    assert example("multi_atlas_segmentation.py", "fixed.nii.gz", *arguments).count("certified") == 3
+    assert (array_of(sitk.ReadImage("segmentation.nii.gz")) == array_of(flower(5, 0.0) > 20)).mean() > 0.98
+
+
 def test_disc_to_c_example():
     verdict, dice = example("disc_to_c.py", "c.png").split(", Dice")
     assert verdict == "certified" and float(dice) > 0.97 and Path("c.png").exists()

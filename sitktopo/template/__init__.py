@@ -1,0 +1,1 @@
+"""A cohort's mean in shape and size: rounds of registration above the pipeline, run as batches are."""
