@@ -18,6 +18,8 @@ from sitktopo.filters.registration.bspline_optimizer import BSplineTopologyConst
 from sitktopo.filters.registration.fluid import FluidRegistrationFilter
 from sitktopo.filters.registration.register import Register, RegistrationResult
 from sitktopo.filters.registration.spring_demons import SpringDemonsRegistrationFilter
+from sitktopo.filters.series.register import RegisterSeries, SeriesResult
+from sitktopo.filters.series.report import FrameMotion, SeriesReport
 from sitktopo.filters.simulation.random_deformation import RandomDeformation
 from sitktopo.filters.simulation.volume_change import VolumeChangeSimulationFilter
 from sitktopo.filters.writing import WriteField, WriteTransform
@@ -46,6 +48,7 @@ __all__ = [
     "DisplacementFieldTopologyCorrectionFilter",
     "FieldInversionFilter",
     "FluidRegistrationFilter",
+    "FrameMotion",
     "InfeasibleError",
     "InputError",
     "InversionReport",
@@ -60,9 +63,12 @@ __all__ = [
     "ReadField",
     "ReadTransform",
     "Register",
+    "RegisterSeries",
     "RegistrationReport",
     "RegistrationResult",
     "RunBatch",
+    "SeriesReport",
+    "SeriesResult",
     "SimulationReport",
     "SpringDemonsRegistrationFilter",
     "TemplateReport",

@@ -12,6 +12,7 @@ from sitktopo.cli.correct import correct
 from sitktopo.cli.demo import demo
 from sitktopo.cli.invert import invert
 from sitktopo.cli.register import register
+from sitktopo.cli.series import series
 from sitktopo.cli.simulate import simulate
 from sitktopo.cli.streams import guarded_streams
 from sitktopo.cli.template import template
@@ -27,7 +28,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[check, correct, register, template, apply, invert, convert, simulate, batch, demo],
+    commands=[check, correct, register, series, template, apply, invert, convert, simulate, batch, demo],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @version_option
