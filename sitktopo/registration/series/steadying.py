@@ -8,7 +8,7 @@ import numpy as np
 
 from sitktopo.registration import likeness, planning
 from sitktopo.registration.coarse_to_fine import Run
-from sitktopo.registration.domain import ImageDomain, Scan, Volume
+from sitktopo.registration.domain import Scan, Volume
 from sitktopo.registration.doubts import doubts_of
 from sitktopo.registration.intensities import BRIGHT, match_intensities
 from sitktopo.registration.judgements import best_start, contrasts_differ
@@ -16,12 +16,12 @@ from sitktopo.registration.level import Coarse, Level, Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.registration.pipeline import length_of
 from sitktopo.registration.plan import Plan, Reason
-from sitktopo.registration.probe import Evidence, Trial
+from sitktopo.registration.probe import Evidence
 from sitktopo.registration.pyramid import level_domain, shrink, spacing_within
 from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.series import tuning
 from sitktopo.registration.series.placements import Placement, centred
-from sitktopo.registration.series.targets import Contrasts, correlations, mean_of, sampled_voxels
+from sitktopo.registration.series.targets import correlations, mean_of
 from sitktopo.registration.solvers.base import Smoothness
 from sitktopo.registration.solvers.fluid import Fluid
 from sitktopo.registration.solvers.linear import Affine
@@ -72,28 +72,21 @@ class Series:
 
     def prepare(self, progress: Callable[[float], None]) -> Plan:
         """Place every frame roughly, and return the plan for the rest."""
-        plan = self._first_pass(self._planned(), lambda share: progress(share / 2))
-        if not self.contrast_changes and any(
-            each.code == "wrong_metric" for own in self.doubts.values() for each in own
-        ):
-            self.contrast_changes = True
-            plan = self._first_pass(self._across_contrasts(plan), lambda share: None)
-        if not self.contrast_changes or len(self._sound) < 2:
-            return plan
-        plan = self._for_predictions(plan)
-        for done in range(tuning.REFINEMENTS):
-            progress((1 + done / tuning.REFINEMENTS) / 2)
-            self._refine(plan)
+        plan = self._planned()
+        self._first_pass(plan, progress)
+        if not self.contrast_changes and "wrong_metric" in {each.code for own in self.doubts.values() for each in own}:
+            self.contrast_changes, plan = True, self._across_contrasts(plan)
+            self._first_pass(plan, lambda share: None)
         return plan
 
     def registrations(self, plan: Plan) -> Iterator[tuple[int, Request, Choices]]:
         """What the pipeline is to run for each frame but the reference."""
         copies, solver = self._whole, self.request.solver
         solver = replace(solver, levels=1, blur=tuning.LINEAR_BLUR) if isinstance(solver, Affine) else solver
-        target = self._targets(copies)
+        target, placements = self._target(plan)
         for number in copies.frames:
             if number != self.reference:
-                pair = self._started(copies.pair(target(number), number), self._placements[number])
+                pair = self._started(copies.pair(target, number), placements[number])
                 yield number, replace(self.request, pair=pair, solver=solver), self._keeping(plan, pair)
 
     def unmoved(self, plan: Plan) -> tuple[Request, Choices]:
@@ -127,7 +120,7 @@ class Series:
     def _correlations(self) -> dict[int, dict[int, float]]:
         """Of the frames as they come."""
         copies = self._judged
-        voxels = sampled_voxels(copies.domain.voxels, copies.mask)
+        voxels = slice(None) if copies.mask is None else copies.mask.ravel() >= copies.mask.max() / 2
         table = correlations(np.array([copies.aligned(n, Placement()).channels.ravel()[voxels] for n in self.frames]))
         return {n: dict(zip(self.frames, row, strict=True)) for n, row in zip(self.frames, table.tolist(), strict=True)}
 
@@ -145,52 +138,39 @@ class Series:
         """On the hardest pair that shows one anatomy. Trials go to the frames that are least like the typical one."""
         typical, others = self._typical, [number for number in self.frames if number != self._typical]
         target, still = self._rough.as_target(typical), self._rough.domain.zeros(3)
-        opposed = {n: likeness.opposed(self._rough.pair(target, n), still) for n in others}
         # Outlines correlate even where the tissues within have swapped their order.
-        tried = [min(others, key=self._correlations[typical].__getitem__)]
-        tried += sorted(others, key=opposed.__getitem__, reverse=True)[: tuning.OPPOSED_FRAMES]
-        pairs = [self._whole.pair(self._whole.as_target(typical), number) for number in dict.fromkeys(tried)]
-        found = [Evidence(pair, aligns=False) for pair in pairs]
-        related = [each for each in found if 1 - each.given.mismatch > tuning.SUSPECT_LIKENESS]
+        opposed = sorted(others, key=lambda n: -likeness.opposed(self._rough.pair(target, n), still))
+        tried = [min(others, key=self._correlations[typical].__getitem__), *opposed[: tuning.OPPOSED_FRAMES]]
+        target = self._whole.as_target(typical)
+        found = {n: Evidence(self._whole.pair(target, n), aligns=False) for n in (*tried, opposed[-1])}
+        related = [found[n] for n in tried if 1 - found[n].given.mismatch > tuning.SUSPECT_LIKENESS]
         differing = next((each for each in related if contrasts_differ(each.given)), None)
-        if not related:
-            # Their motion hides their contrast.
-            nearest = self._whole.pair(pairs[0].fixed, min(others, key=opposed.__getitem__))
-            related = [Evidence(nearest, aligns=False)]
-        self.contrast_changes = differing is not None
-        metric = self.choices.metric or (None if differing else self.request.solver.default_metric)
-        plan = planning.plan(replace(self.choices, metric=metric, assesses=False), differing or related[0])
-        if metric != self.choices.metric:
-            plan = replace(plan, reasons={**plan.reasons, "metric": Reason("one_contrast", related[0].given.opposed)})
-        return replace(plan, start=planning.rows_of(np.eye(4)), searched=False, fingerprint="")
+        evidence, self.contrast_changes = differing or [*related, found[opposed[-1]]][0], differing is not None
+        solver = self.request.solver
+        metric = self.choices.metric or (solver.cross_metric if differing else solver.default_metric)
+        plan = planning.plan(replace(self.choices, metric=metric, assesses=False), evidence)
+        why = Reason("two_contrasts" if differing else "one_contrast", evidence.given.opposed)
+        reasons = {"start": Reason("given"), "metric": Reason("asked") if self.choices.metric else why}
+        plan = replace(plan, start=planning.rows_of(np.eye(4)), searched=False, fingerprint="")
+        plan = replace(plan, reasons={**plan.reasons, "search": Reason("unused"), **reasons})
+        return self._across_contrasts(plan) if differing else plan
 
     def _across_contrasts(self, plan: Plan) -> Plan:
-        reasons = {name: reason for name, reason in plan.reasons.items() if name == "start"}
-        metric = self.choices.metric or self.request.solver.cross_metric
-        return replace(plan, metric=metric, guide=None, caution=self._caution(1.0), reasons=reasons)
+        """Some frames of such a series show little but their outline, so the field is held more than a pair's."""
+        solver = self.request.solver
+        if not self.choices.metric and plan.metric != solver.cross_metric:
+            reasons = {name: reason for name, reason in plan.reasons.items() if name not in ("metric", "guide")}
+            plan = replace(plan, metric=solver.cross_metric, guide=None, reasons=reasons)
+        if not solver.follows_trials or plan.stiffness is not None:
+            return plan
+        reasons = {**plan.reasons, "stiffness": Reason("descriptors")}
+        return replace(plan, caution=max(plan.caution, tuning.CHANGING_CAUTION), reasons=reasons)
 
-    def _for_predictions(self, plan: Plan) -> Plan:
-        """A metric of one contrast is the more exact, but only if even the oddest frame's contrast is predicted."""
-        copies, contrasts = self._rough, self._contrasts(self._rough)
-        number = contrasts.oddest
-        pair = replace(
-            copies.pair(contrasts.target(number), number), moving=copies.aligned(number, self._placements[number])
-        )
-        plan = self._across_contrasts(plan)
-        metric = plan.metric if contrasts_differ(Trial(pair)) else self.request.solver.default_metric
-        caution = self._caution(tuning.PREDICTED_CAUTION)
-        return replace(plan, metric=self.choices.metric or metric, caution=caution, kinship=Plan.kinship)
-
-    def _caution(self, wanted: float) -> float:
-        return wanted if self.request.solver.follows_trials and self.choices.stiffness is None else 0.0
-
-    def _first_pass(self, plan: Plan, progress: Callable[[float], None]) -> Plan:
+    def _first_pass(self, plan: Plan, progress: Callable[[float], None]) -> None:
         self.doubts, self._placements = {}, {}
         for done, _ in enumerate(self._from_neighbours(plan), 1):
             progress(done / len(self.frames))
         self._try_suspects(plan)
-        self._centre()
-        return plan
 
     def _from_neighbours(self, plan: Plan) -> Iterator[int]:
         """Outward from the anchor. A frame starts from its neighbour's map, unless it matches better as it is."""
@@ -228,39 +208,24 @@ class Series:
         for number in self.doubts:
             self._placements[number] = Placement()
 
-    def _refine(self, plan: Plan) -> None:
-        copies = self._rough
-        contrasts = self._contrasts(copies)
-        for number in self._sound:
-            found = self._placed(contrasts.target(number), number, self._placements[number], plan, plan.metric)
-            self._placements[number] = found
-            contrasts.update(number, copies.aligned(number, found))
-        self._centre()
+    def _target(self, plan: Plan) -> tuple[Scan, dict[int, Placement]]:
+        """What every frame is registered to in the end, and their placements from its space."""
+        copies, placements = self._whole, self._placements
+        sound = [number for number in self.frames if number not in self.doubts]
+        if self.reference is not None and not self.contrast_changes:
+            return copies.as_target(self.reference), placements
+        on = sound if self.reference is None else [self.reference]
+        placements = centred(placements, on, self.request.solver.family, self._rough.domain, self.request.pair.workers)
+        shown = [n for n in sound if not self.contrast_changes or self._shares_anchors_contrast(n)]
+        if not METRICS[plan.metric].across_contrasts:
+            self.doubts |= {n: (Reason("wrong_metric"),) for n in sound if n not in shown and n != self.reference}
+        return mean_of((copies.aligned(n, placements[n]) for n in shown), copies.mask), placements
 
-    @property
-    def _sound(self) -> list[int]:
-        """The frames that shape the common space."""
-        return [number for number in self.frames if number not in self.doubts]
-
-    def _contrasts(self, copies: Copies) -> Contrasts:
-        return Contrasts((copies.aligned(n, self._placements[n]) for n in self._sound), self._sound, copies.mask)
-
-    def _targets(self, copies: Copies) -> Callable[[int], Scan]:
-        """Each frame's target in the common space."""
-        if self.reference is None or self.contrast_changes:
-            common = mean_of((copies.aligned(n, self._placements[n]) for n in self._sound), copies.mask)
-        else:
-            common = copies.as_target(self.reference)
-        if not self.contrast_changes or len(self._sound) < 2:
-            return lambda number: common
-        contrasts = self._contrasts(copies)
-        return lambda number: common if number in self.doubts else contrasts.target(number)
-
-    def _centre(self) -> None:
-        on = self._sound if self.reference is None else [self.reference]
-        if on != [self._anchor] or self.contrast_changes:
-            family, workers = self.request.solver.family, self.request.pair.workers
-            self._placements = centred(self._placements, on, family, self._rough.domain, workers)
+    def _shares_anchors_contrast(self, number: int) -> bool:
+        """In a mean, opposite contrasts would cancel."""
+        copies, placement = self._rough, self._placements[number]
+        pair = replace(copies.pair(copies.as_target(self._anchor), number), affine=placement.affine)
+        return likeness.opposed(pair, placement.on(pair.workers, copies.domain)) < tuning.MOST_OPPOSED
 
     def _placed(self, target: Scan, number: int, start: Placement, plan: Plan, metric: str) -> Placement:
         """One rough registration. Every deformable method leaves these to the fluid."""
@@ -269,12 +234,12 @@ class Series:
             pair = match_intensities(pair, BRIGHT)
         if isinstance(solver := self.request.solver, Affine):
             return Placement(replace(solver, tolerance=10 * solver.tolerance).solve(pair, Run()).affine)
-        caution = plan.caution if self.request.solver.follows_trials else float(self.contrast_changes)
+        caution = plan.caution if self.request.solver.follows_trials else tuning.CHANGING_CAUTION * self.contrast_changes
         smoothness = Smoothness(length_of(plan.stiffness, pair), caution, plan.kinship)
         return Placement(start.affine, Coarse(target.domain, Fluid().smoothed(smoothness, pair).displace(pair, Run())))
 
     def _started(self, pair: Problem, start: Placement) -> Problem:
-        coarse: ImageDomain = level_domain(pair.fixed.domain, tuning.SEED_VOXELS * pair.fixed.domain.finest)
+        coarse = level_domain(pair.fixed.domain, tuning.SEED_VOXELS * pair.fixed.domain.finest)
         return replace(pair, affine=start.affine, seed=start.bend and Coarse(coarse, start.on(pair.workers, coarse)))
 
 

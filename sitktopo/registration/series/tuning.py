@@ -10,14 +10,7 @@ OPPOSED_FRAMES = 2
 LINEAR_BLUR = 1.3
 # A frame gets trials of its own if its likeness is below the first, or below the second's share of the frames' median.
 SUSPECT_LIKENESS, SUSPECT_SHARE = 0.35, 0.75
-
-# --- Where the contrast changes
-
-# The rough passes that refine what the frames predict of each other.
-REFINEMENTS = 2
-# The caution of a pass against those predictions.
-PREDICTED_CAUTION = 2.0
-# So many patterns of contrast are told apart. More would begin to explain the motion.
-PATTERNS = 4
-# The least share of a frame's variance that counts as its own noise, and the most voxels that its correlations need.
-NOISE, SAMPLES = 0.003, 50_000
+# The fluid's least caution where the contrast changes.
+CHANGING_CAUTION = 2.0
+# There a frame joins the mean if no more of its local correlation with the typical frame is negative than this.
+MOST_OPPOSED = 0.2
