@@ -78,6 +78,8 @@ def test_bad_input_writes_nothing(line, message):
 
 
 def test_a_rerun_leaves_no_transform_of_another_series():
-    assert [run(f"series {names} --method rigid --transforms maps").exit_code for names in ("a.mha b.mha c.mha",) * 2] == [0, 0]
+    assert [
+        run(f"series {names} --method rigid --transforms maps").exit_code for names in ("a.mha b.mha c.mha",) * 2
+    ] == [0, 0]
     result = run("series a.mha b.mha --method rigid --transforms maps")
     assert result.exit_code == 2 and "frame_0002.tfm" in result.stderr

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -173,17 +173,19 @@ class Series:
         self._try_suspects(plan)
 
     def _from_neighbours(self, plan: Plan) -> Iterator[int]:
-        """Outward from the anchor. A frame starts from its neighbour's map, unless it matches better as it is."""
-        anchor, numbers = self._anchor, list(self.frames)
-        target, at = self._rough.as_target(anchor), numbers.index(anchor)
-        judge, metric = self._judged.as_target(anchor), METRICS[self._first_metric(plan)]
+        """Outward from the anchor, each frame from its neighbour's map. One that matches better unmoved tries both."""
+        anchor, numbers, metric = self._anchor, list(self.frames), self._first_metric(plan)
+        target, judge, at = self._rough.as_target(anchor), self._judged.as_target(anchor), numbers.index(anchor)
         self._placements[anchor] = Placement()
         for side in numbers[at + 1 :], numbers[:at][::-1]:
             last = Placement()
             for number in side:
-                pair = self._judged.pair(judge, number).measured_by(metric)
-                start = min(last, Placement(), key=lambda each, pair=pair: _cost(pair, each))  # type: ignore[misc]
-                last = self._placements[number] = self._placed(target, number, start, plan, self._first_metric(plan))
+                cost = partial(_cost, self._judged.pair(judge, number).measured_by(METRICS[metric]))
+                found = self._placed(target, number, last, plan, metric)
+                if cost(Placement()) < cost(last):
+                    other = self._placed(target, number, Placement(), plan, metric)
+                    found = other if cost(other) < cost(found) - tuning.CLEAR_GAIN else found
+                last = self._placements[number] = found
                 yield number
 
     def _first_metric(self, plan: Plan) -> str:
@@ -234,7 +236,9 @@ class Series:
             pair = match_intensities(pair, BRIGHT)
         if isinstance(solver := self.request.solver, Affine):
             return Placement(replace(solver, tolerance=10 * solver.tolerance).solve(pair, Run()).affine)
-        caution = plan.caution if self.request.solver.follows_trials else tuning.CHANGING_CAUTION * self.contrast_changes
+        caution = (
+            plan.caution if self.request.solver.follows_trials else tuning.CHANGING_CAUTION * self.contrast_changes
+        )
         smoothness = Smoothness(length_of(plan.stiffness, pair), caution, plan.kinship)
         return Placement(start.affine, Coarse(target.domain, Fluid().smoothed(smoothness, pair).displace(pair, Run())))
 

@@ -24,4 +24,3 @@ def correlations(samples: NDArray[np.floating]) -> NDArray[np.float64]:
     deviations = samples - samples.mean(axis=1, keepdims=True, dtype=float)
     deviations /= np.linalg.norm(deviations, axis=1, keepdims=True) + 1e-12
     return deviations @ deviations.T
-

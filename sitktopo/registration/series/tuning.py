@@ -4,6 +4,8 @@
 ROUGH_VOXELS, JUDGED_VOXELS = {2: 80_000, 3: 120_000}, {2: 10_000, 3: 15_000}
 # A start that comes from another pass keeps detail of this many of the solver's voxels.
 SEED_VOXELS = 4
+# What was found from a neighbour's map is kept, unless another start lowers the metric by this much more.
+CLEAR_GAIN = 1e-3
 # The plan tries the least alike frame, and so many of those whose local correlation is most often negative.
 OPPOSED_FRAMES = 2
 # In voxels, for the linear methods. A mean has been interpolated and a frame hasn't, which shows in the finest detail.

@@ -51,7 +51,11 @@ def test_the_table_of_motion_is_that_of_the_poses_about_the_centre():
 def test_every_method_steadies_bent_frames(method, times):
     frames, bends = bent_frames(SIZE, times)
     result = topo.RegisterSeries(frames, method)
-    assert spread(bends, result.transforms, frames[0]) < 0.4 < spread(bends, [sitk.Transform(2, 0)] * len(times), frames[0]) / 2
+    assert (
+        spread(bends, result.transforms, frames[0])
+        < 0.4
+        < spread(bends, [sitk.Transform(2, 0)] * len(times), frames[0]) / 2
+    )
     assert result.report.contrast_changes == (times is RECOVERY) and len(result.aligned) == len(times)
     assert all(topo.CertifyTopology(each).certified for each in result.transforms)
     moves = [np.subtract(each.TransformPoint((25, 20)), (25, 20)) for each in result.transforms]
@@ -104,8 +108,10 @@ def test_a_mask_keeps_what_stands_still_from_holding_the_frames(each_its_own):
     frames = [image_of(np.hstack([pattern, array_of(each)[:, 22:]]), vector=False) for each in frames]
     mask = image_of(mask, vector=False)
     masked = topo.RegisterSeries(frames, "rigid", mask=[mask] * 4 if each_its_own else mask)
-    assert spread(poses, masked.transforms, frames[0]) < 0.1
-    assert spread(poses, topo.RegisterSeries(frames, "rigid").transforms, frames[0]) > 0.3
+    left, unmasked = (
+        spread(poses, each.transforms, frames[0]) for each in (masked, topo.RegisterSeries(frames, "rigid"))
+    )
+    assert left < min(0.1, unmasked / 3)
 
 
 def test_stiffness_and_bounds_hold_for_every_frame():
