@@ -39,7 +39,7 @@ class TemplateReport:
 
     Attributes:
         scans: A `ScanReport` for each scan, in the order given.
-        shifts: How far each round moved the template's anatomy, as an RMS in millimetres.
+        shifts: How far each round moved the template's anatomy, as a median in millimetres.
         plan: The one plan that every registration followed.
         doubts: The scans' doubts, each with its scan's name. They are among the warnings too.
         warnings: All that was said of the scans.

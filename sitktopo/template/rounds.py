@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid
@@ -30,6 +31,8 @@ from sitktopo.template.state import State, load_array, load_record, save_array, 
 # The mean of maps that don't fold may, and it must be inverted.
 INVERTIBLE = Bounds.uniform(0.05)
 VOXEL_BYTES = 200
+# In voxels. What different people's maps share below this scale is how a blurred edge meets a sharp one, and no shape.
+SHAPE_WIDTH = 1.5
 
 
 @dataclass
@@ -128,12 +131,15 @@ class Rounds:
         records = [load_record(job.record) for job in jobs]
         maps = [np.array(each["linear"]) for each in records]
         stretch, back = to_mean_shape(maps, centre), np.empty((*grid.shape, grid.dimension))
-        mean = Field(as_moves(stretch, grid, _total(jobs) / len(jobs)), grid)
+        width = 0 if self.settings.is_one_subject else SHAPE_WIDTH * min(np.take(grid.spacing, grid.long_axes))
+        widths = [*(width / np.array(grid.spacing[::-1])), 0]
+        moves = ndimage.gaussian_filter(_total(jobs) / len(jobs), widths, mode="nearest")
+        mean = Field(as_moves(stretch, grid, moves), grid)
         with Workers(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()) as workers, muted():
             correct_in_place(mean, INVERTIBLE, workers, unfolds_rim=False)
             ExtrapolatedField(mean, workers).invert(Field(back, grid))
         values = load_array(jobs[0].template)[0]
-        shift = np.sqrt(np.mean(np.sum(back[values >= min(values.mean(), values.max())] ** 2, axis=-1)))
+        shift = np.median(np.linalg.norm(back[values >= min(values.mean(), values.max())], axis=-1))
         maps = [each @ np.linalg.inv(stretch) for each in maps]
         self._keep(number, Space(grid, centre, maps), records, shift=shift)
         save_array(path, back.astype(np.float32))
