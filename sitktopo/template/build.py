@@ -172,6 +172,9 @@ def _require_fit(settings: Settings, cohort: Cohort) -> None:
     first = cohort.members[0]
     if len(settings.spacing) not in (0, 1, first.grid.dimension):
         raise InputError(f"The scans are {first.grid.dimension}-D. Give one spacing, or one for each axis.")
+    width = max(np.ptp(each.grid.corners(), axis=0).max() for each in cohort.members)
+    if max(settings.spacing, default=0) > width / 4:
+        raise InputError(f"The spacing is too coarse for scans that are {width:.3g} mm across. Give it in mm.")
     if len(settings.channel_weights) not in (0, len(first.ranges)):
         raise InputError(f"Give one weight for each channel. The scans have {len(first.ranges)}.")
 

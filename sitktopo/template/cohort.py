@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import SimpleITK as sitk
@@ -24,6 +24,7 @@ from sitktopo.template.state import load_array, save_array
 from sitktopo.toolkits.colour import as_grey
 from sitktopo.toolkits.objects import Toolkit, is_image, toolkit_of, values_on
 from sitktopo.toolkits.simple_itk import SimpleItk
+from sitktopo.toolkits.types import FilePath
 
 
 class Entry(NamedTuple):
@@ -157,7 +158,7 @@ def _digest(grid: Grid, values: np.ndarray) -> str:
     return digest.hexdigest()
 
 
-def _is_path(item: Any) -> bool:
+def _is_path(item: Any) -> TypeGuard[FilePath]:
     return isinstance(item, str | os.PathLike)
 
 

@@ -51,10 +51,12 @@ class Rounds:
                 save_array(self._path(number, "template.npy"), self._averaged(f"mean {number}", self._carriers(number)))
             self.state.drop(f"{number}-carried")
             self.state.drop(f"{number}-maps")
-        claim, step = self.settings.claim, self.state.step(f"{count}-last")
+        claim, each = self.settings.claim, self._each(f"{count}-last")
         jobs = [
-            FinishJob(**vars(job) | {"step": step}, claim=claim, output=outputs[job.member.key])
-            for job in self._carriers(count)
+            FinishJob(
+                **own, grid=job.grid, linear=job.linear, moves=job.moves, claim=claim, output=outputs[job.member.key]
+            )
+            for own, job in zip(each, self._carriers(count), strict=True)
         ]
         return self._averaged("last mean", jobs), jobs[0].grid, [load_record(job.record) for job in jobs]
 

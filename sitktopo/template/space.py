@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from sitktopo.core.grid import Grid
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 SAMPLES = 200_000
 # Turns whose mean matrix is shorter than this disagree by about 45 degrees, and their mean is nobody's pose.
 AGREEING_TURNS = 0.7
@@ -70,7 +70,7 @@ def between_planes(first: Grid, second: Grid) -> Array:
     start, end = (np.cross(*grid.matrix.T[grid.long_axes]) for grid in (first, second))
     end /= np.copysign(np.linalg.norm(end), start @ end)
     across = np.cross(start / np.linalg.norm(start), end)
-    turn = Rotation.from_rotvec(across / np.sinc(np.arcsin(min(np.linalg.norm(across), 1)) / np.pi)).as_matrix()
+    turn = Rotation.from_rotvec(across / np.sinc(np.arcsin(np.linalg.norm(across).clip(0, 1)) / np.pi)).as_matrix()
     middle = first.corners().mean(axis=0)
     return homogeneous(turn, middle, middle + end * (end @ (second.origin - middle)))
 
@@ -152,10 +152,10 @@ def _grid_around(
     is_long = np.array(seed.size) > 1
     size = np.where(is_long, np.maximum(np.ceil((high - low) / step - 1e-3) + 1, 2), 1).astype(int)
     origin = centre + axes @ (is_long * (low + high - (size - 1) * step) / 2)
-    return Grid(*(tuple(each.ravel().tolist()) for each in (size, step, origin, axes)))
+    return Grid(tuple(size.tolist()), tuple(step.tolist()), tuple(origin.tolist()), tuple(axes.ravel().tolist()))
 
 
-def as_moves(matrix: Array, grid: Grid, before: NDArray[np.floating] | float = 0.0) -> Array:
+def as_moves(matrix: Array, grid: Grid, before: Array | float = 0.0) -> NDArray[np.float64]:
     """The displacements, on a grid, of that linear map after the displacements `before`."""
     moves = np.empty((*grid.shape, grid.dimension))
     moves[...] = before
