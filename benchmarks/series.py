@@ -1,4 +1,4 @@
-"""A series beside SimpleITK's rigid registration and elastix's groupwise one. Times are the processor's, on one thread."""
+"""A series beside SimpleITK's rigid registration and elastix's groupwise one, in processor time on one thread."""
 
 import argparse
 import tempfile

@@ -232,6 +232,8 @@ class Series:
     def _placed(self, target: Scan, number: int, start: Placement, plan: Plan, metric: str) -> Placement:
         """One rough registration. Every deformable method leaves these to the fluid."""
         pair = self._started(self._rough.pair(target, number).measured_by(METRICS[metric]), start)
+        if replace(pair, affine=Placement().affine).is_solved():
+            return Placement()
         if pair.metric.direct:
             pair = match_intensities(pair, BRIGHT)
         if isinstance(solver := self.request.solver, Affine):
