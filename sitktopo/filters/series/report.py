@@ -103,6 +103,7 @@ def motion_of(maps: Sequence[Linear], centre: NDArray[np.float64]) -> tuple[Fram
         turn[:count, :count], shift[:count] = each.matrix, each.matrix @ centre + each.offset - centre
     angles = Rotation.from_matrix(turns).as_euler("xyz")
     arcs = HEAD_RADIUS * np.diff(np.unwrap(angles, axis=0), axis=0)
-    steps = np.abs(np.hstack([np.diff(shifts, axis=0), arcs])).sum(axis=1).tolist()
-    rows = (np.hstack([shifts, angles]) + 0.0).tolist()
-    return tuple(FrameMotion(*[*row, step]) for row, step in zip(rows, [None, *steps], strict=True))
+    steps: list[Any] = [None]
+    steps += np.abs(np.hstack([np.diff(shifts, axis=0), arcs])).sum(axis=1).tolist()
+    rows: list[list[Any]] = (np.hstack([shifts, angles]) + 0.0).tolist()
+    return tuple(FrameMotion(*[*row, step]) for row, step in zip(rows, steps, strict=True))

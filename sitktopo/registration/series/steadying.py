@@ -164,7 +164,11 @@ class Series:
         if not solver.follows_trials or plan.stiffness is not None:
             return plan
         reasons = {**plan.reasons, "stiffness": Reason("descriptors")}
-        return replace(plan, caution=max(plan.caution, tuning.CHANGING_CAUTION), reasons=reasons)
+        return replace(plan, caution=max(plan.caution, self._changing_caution), reasons=reasons)
+
+    @property
+    def _changing_caution(self) -> float:
+        return tuning.CHANGING_CAUTION[self._whole.domain.dimension]
 
     def _first_pass(self, plan: Plan, progress: Callable[[float], None]) -> None:
         self.doubts, self._placements = {}, {}
@@ -232,15 +236,13 @@ class Series:
     def _placed(self, target: Scan, number: int, start: Placement, plan: Plan, metric: str) -> Placement:
         """One rough registration. Every deformable method leaves these to the fluid."""
         pair = self._started(self._rough.pair(target, number).measured_by(METRICS[metric]), start)
-        if replace(pair, affine=Placement().affine).is_solved():
-            return Placement()
+        if start.bend is None and pair.is_solved():
+            return start
         if pair.metric.direct:
             pair = match_intensities(pair, BRIGHT)
         if isinstance(solver := self.request.solver, Affine):
             return Placement(replace(solver, tolerance=10 * solver.tolerance).solve(pair, Run()).affine)
-        caution = (
-            plan.caution if self.request.solver.follows_trials else tuning.CHANGING_CAUTION * self.contrast_changes
-        )
+        caution = plan.caution if self.request.solver.follows_trials else self._changing_caution * self.contrast_changes
         smoothness = Smoothness(length_of(plan.stiffness, pair), caution, plan.kinship)
         return Placement(start.affine, Coarse(target.domain, Fluid().smoothed(smoothness, pair).displace(pair, Run())))
 

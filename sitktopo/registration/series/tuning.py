@@ -12,7 +12,7 @@ OPPOSED_FRAMES = 2
 LINEAR_BLUR = 1.3
 # A frame gets trials of its own if its likeness is below the first, or below the second's share of the frames' median.
 SUSPECT_LIKENESS, SUSPECT_SHARE = 0.35, 0.75
-# The fluid's least caution where the contrast changes.
-CHANGING_CAUTION = 2.0
+# The fluid's least caution where the contrast changes. A window holds fewer voxels in a plane.
+CHANGING_CAUTION = {2: 3.0, 3: 2.0}
 # There a frame joins the mean if no more of its local correlation with the typical frame is negative than this.
 MOST_OPPOSED = 0.2

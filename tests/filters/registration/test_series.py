@@ -86,6 +86,11 @@ def test_a_drift_is_followed_from_neighbour_to_neighbour():
     assert np.allclose([each.trans_x for each in motion], 1.5 * np.arange(12), atol=0.1)
 
 
+def test_identical_frames_are_not_bent(rng):
+    frame = texture(SIZE) + image_of(rng.normal(size=SIZE[::-1]).astype("f4"), vector=False)
+    assert topo.RegisterSeries([frame] * 3).report.jacobian_range == pytest.approx((1, 1))
+
+
 def test_a_frame_that_jumps_is_found():
     frames, poses = posed_frames(SIZE, 5)
     poses[2] = sitk.Euler2DTransform((28, 24), 1.2, (3, -2))
