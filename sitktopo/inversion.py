@@ -48,9 +48,9 @@ class ExtrapolatedField:
         self._affine = AffinePart.fit(field).within(0, np.inf)
         self._outside_steps = self._affine.steps.T.ravel().tolist()
 
-    def invert(self, out: Field, progress: Callable[[float], None] | None = None) -> None:
-        """Solve for the preimage of each node of `out`."""
-        tolerance = TOLERANCE * min(*self._field.grid.spacing, *out.grid.spacing)
+    def invert(self, out: Field, progress: Callable[[float], None] | None = None, tolerance: float = TOLERANCE) -> None:
+        """Solve for the preimage of each node of `out`, to so many voxels."""
+        tolerance *= min(*self._field.grid.spacing, *out.grid.spacing)
         invert = partial(
             kernels.mapping.invert,
             field=self._field,

@@ -173,6 +173,17 @@ static inline floats positive_s(floats a) {
 #  define prefetch(address)
 #endif
 
+/* Of a positive normal number, good to 1e-5. The exponent is taken so that the rest lies about 1. */
+static inline floats rough_log_s(floats a) {
+    ints bits, exponent;
+    memcpy(&bits, &a, sizeof a);
+    exponent = (bits - 0x3f3504f3) >> 23;
+    bits -= exponent * (1 << 23);
+    memcpy(&a, &bits, sizeof a);
+    floats t = (a - 1.0f) / (a + 1.0f), square = t * t;
+    return float_of(exponent) * 0.69314718f + t * (2.0f + square * (0.66666667f + square * 0.4f));
+}
+
 /* Subnormal numbers cost x86 a hundredfold. Between these calls they count as zero; never around a proof. */
 #ifdef X86
 static inline unsigned flush_subnormals(void) {

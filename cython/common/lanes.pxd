@@ -20,6 +20,7 @@ cdef extern from "lanes.h" nogil:
     floats positive_s(floats)
     floats sqrt_s(floats)
     floats rough_inverse_root_s(floats)
+    floats rough_log_s(floats)
     floats lane_numbers()
     floats pack_pair(floats high, floats low)
     floats unpack_pair(floats pair, floats* low)

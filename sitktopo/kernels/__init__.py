@@ -46,6 +46,7 @@ if TYPE_CHECKING:
         similarity,
         spline_descent,
         splines,
+        strain,
     )
 else:
     certificate = _load("certificate")
@@ -67,6 +68,7 @@ else:
     similarity = _load("similarity")
     spline_descent = _load("spline_descent")
     splines = _load("splines")
+    strain = _load("strain")
 
 __all__ = [
     "AVAILABLE_PATHS",
@@ -90,4 +92,5 @@ __all__ = [
     "similarity",
     "spline_descent",
     "splines",
+    "strain",
 ]

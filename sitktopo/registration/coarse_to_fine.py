@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from sitktopo.registration import operators
 from sitktopo.registration.domain import ImageDomain, Volume
+from sitktopo.registration.halfway import level_of
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.pyramid import level_domain, level_spacings
 
@@ -66,7 +67,7 @@ def coarse_to_fine(
     run: Run,
     part: tuple[float, float] = (0, 1),
 ) -> Volume:
-    """The displacement on the fixed domain.
+    """The displacement on the fixed domain, or its two halves if both scans move.
 
     `iterations` ends with the finest level's; a small image has fewer levels. Progress runs over `part`. The levels
     that are too coarse to hold the problem's seed are left out.
@@ -78,13 +79,15 @@ def coarse_to_fine(
     counts = iterations[-len(spacings) :]
     costs = [level_domain(full, spacing).voxels * count for spacing, count in zip(spacings, counts, strict=True)]
     domain = level_domain(full, spacings[0])
-    domain, displacement = (start.domain, start.displacement.copy()) if start else (domain, domain.zeros(3))
+    domain, displacement = (
+        (start.domain, start.displacement.copy()) if start else (domain, domain.zeros(6 if problem.opposite else 3))
+    )
     for number, (spacing, count) in enumerate(zip(spacings, counts, strict=True)):
         if run.stop_requested:
             break
         if number and run.projects_between_levels:
             displacement = run.project(domain, displacement)
-        level = Level(problem.shrunk(spacing), spacing)
+        level = level_of(problem.shrunk(spacing), spacing)
         displacement, domain = (
             operators.transfer(problem.workers, displacement, domain, level.domain),
             level.domain,

@@ -30,6 +30,12 @@ class ImageDomain:
         return cls(grid.layout, to_physical[:, [*grid.axis_order, 3]])
 
     @property
+    def grid(self) -> Grid:
+        """With three axes, which need not be square to one another."""
+        origin, direction = self.to_physical[:3, 3], (self.to_physical[:3, :3] / self.spacing).ravel()
+        return Grid(self.shape[::-1], *(tuple(each.tolist()) for each in (self.spacing, origin, direction)))
+
+    @property
     def size(self) -> NDArray[np.int_]:
         return np.array(self.shape[::-1])
 

@@ -58,6 +58,8 @@ class Problem:
     seed: Coarse | None = None
     # The map that the moving scan has already been taken through.
     carried: Onward | None = None
+    # Where both scans move: the other one's problem. The fixed scan is then only the empty space between them.
+    opposite: "Problem | None" = None
 
     @property
     def onward(self) -> Onward:
@@ -70,6 +72,10 @@ class Problem:
         contrast out of the coarse levels.
         """
         domain = self.fixed.domain
+        if self.opposite:
+            return replace(
+                replace(self, opposite=None).shrunk(spacing, detail), opposite=self.opposite.shrunk(spacing, detail)
+            )
         if not self.metric.described:
             return self._shrunk(domain, spacing)
         finest = spacing_within(domain, tuning.MOST_DESCRIBED)
@@ -78,7 +84,11 @@ class Problem:
 
     def resampled(self, spacing: float) -> Self:
         """The scans themselves on voxels of this size, whatever the metric, if the fixed one's are finer."""
-        return self._shrunk(self.fixed.domain, spacing) if spacing > self.fixed.domain.finest else self
+        if spacing <= self.fixed.domain.finest:
+            return self
+        return replace(
+            self._shrunk(self.fixed.domain, spacing), opposite=self.opposite and self.opposite.resampled(spacing)
+        )
 
     def blurred(self, width: float) -> Self:
         """Both scans, by so many of the fixed one's finest voxels."""
@@ -114,11 +124,11 @@ class Problem:
 
         def describe(scan: Scan, axes: ImageDomain) -> Scan:
             parts = [self.metric.describe(self.workers, axes, channel) for channel in scan.channels]
-            return replace(scan, channels=np.concatenate(parts) if len(parts) > 1 else parts[0])
+            return replace(scan, channels=parts[0] if len(parts) == 1 else np.concatenate([axes.zeros(0), *parts]))
 
         moving = reducers[1](describe(turned, box))
         fixed = reducers[0](describe(self.fixed, self.fixed.domain))
-        each = len(fixed.channels) // len(self.weights)
+        each = len(moving.channels) // len(self.weights)
         weights = tuple(np.repeat(self.weights, each) / each)
         return replace(self, fixed=fixed, moving=moving, weights=weights)
 
@@ -157,7 +167,7 @@ class Problem:
         )
 
     def measured_by(self, metric: type[Metric]) -> Self:
-        return replace(self, metric=metric)
+        return replace(self, metric=metric, opposite=self.opposite and self.opposite.measured_by(metric))
 
     def warped_by(self, displacement: Volume) -> Self:
         """The problem that is left after this displacement."""
@@ -170,6 +180,9 @@ class Problem:
 
 
 class Level:
+    # The share of a step that each of its displacements takes.
+    shares: tuple[float, ...] = (1.0,)
+
     def __init__(self, problem: Problem, spacing: float = 0.0) -> None:
         """`spacing` is the one that the problem was shrunk to."""
         self.spacing = spacing
@@ -208,9 +221,28 @@ class Level:
         threshold: float = 0.0,
     ) -> Force:
         """Of all terms. Force over curvature is at most `longest_step` voxels, however both are then smoothed."""
+        force = self.own_force(displacement, longest_step, affine, fixed_share, threshold)
+        for term in self.terms:
+            assert displacement is not None
+            force = term.add_force(displacement, force, longest_step)
+        return force
+
+    def own_force(
+        self,
+        displacement: Volume | None,
+        longest_step: float,
+        affine: Matrix | None,
+        fixed_share: float,
+        threshold: float,
+    ) -> Force:
         problem = self.problem if affine is None else replace(self.problem, affine=affine)
         warped = problem.warp(displacement, self.warped)
-        weight = problem.overlap(warped)
+        return self.compare(warped.channels, problem.overlap(warped), longest_step, fixed_share, threshold)
+
+    def compare(
+        self, warped: Volume, weight: Volume, longest_step: float, fixed_share: float = 0.0, threshold: float = 0.0
+    ) -> Force:
+        """The metric's own force on channels that are already warped."""
         out = self.scratch[-4:]
         settings: dict[str, Any] = {
             "spacing": self.domain.relative_spacing,
@@ -219,14 +251,10 @@ class Level:
             "threshold": threshold,
             "force": out,
         }
-        sums = self._of_differences if issubclass(problem.metric, SquaredDifferences) else self._of_each_channel
-        cost, total_weight, curvature = sums(warped.channels, weight, settings)
+        sums = self._of_differences if issubclass(self.problem.metric, SquaredDifferences) else self._of_each_channel
+        cost, total_weight, curvature = sums(warped, weight, settings)
         total = max(total_weight, TINY)
-        force = Force(cost / total, total_weight, curvature / total, out)
-        for term in self.terms:
-            assert displacement is not None
-            force = term.add_force(displacement, force, longest_step)
-        return force
+        return Force(cost / total, total_weight, curvature / total, out)
 
     def _of_differences(self, warped: Volume, weight: Volume, settings: dict[str, Any]) -> list[float]:
         """One pass for all channels, since a descriptor has a dozen."""

@@ -43,11 +43,11 @@ def add(workers: Workers, first: Volume, second: Volume, out: Volume) -> Volume:
 
 
 def transfer(workers: Workers, displacement: Volume, source: ImageDomain, target: ImageDomain) -> Volume:
-    """A displacement on another level of the same box."""
+    """A displacement, or several in a row, on another level of the same box."""
     if source.shape == target.shape:
         return displacement
-    out = sample(workers, displacement, target.indices_in(source), target.zeros(3))
-    out *= (target.size / source.size).astype(np.float32)[:, None, None, None]
+    out = sample(workers, displacement, target.indices_in(source), target.zeros(len(displacement)))
+    out *= np.resize(target.size / source.size, len(out)).astype(np.float32)[:, None, None, None]
     return out
 
 

@@ -18,13 +18,16 @@ from sitktopo.registration.coarse_to_fine import Run
 from sitktopo.registration.detail import needed_spacing
 from sitktopo.registration.displacements import as_field, fill_field, from_field
 from sitktopo.registration.domain import ImageDomain, Matrix, Volume
+from sitktopo.registration.halfway import joined
 from sitktopo.registration.intensities import BRIGHT, WHOLE_HISTOGRAM, match_intensities
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics import METRICS
+from sitktopo.registration.noise import noise_variance
 from sitktopo.registration.plan import Plan
 from sitktopo.registration.probe import Evidence
 from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.solvers.base import Found, Smoothness
+from sitktopo.registration.symmetric import between, rigidly_aligned
 from sitktopo.registration.terms.guide import Guide
 from sitktopo.registration.terms.landmarks import nearest_nodes
 from sitktopo.registration.terms.rigidity import RigidSprings
@@ -86,10 +89,13 @@ def _planned(request: Request, choices: Choices, problem: Problem, run: Run) -> 
     if not aligns:
         _require_overlap(problem)
     evidence = Evidence(problem, aligns, request.start.searches, request.landmarks, run.on_alignment)
+    evidence = evidence if request.start.is_deformable else evidence.in_order()
     plan = planning.plan(choices, evidence)
     problem = replace(problem, affine=np.array(plan.start))
     _require_overlap(problem)
-    return plan, replace(problem, seed=evidence.seed_from(problem) if plan.searched else None)
+    return plan, replace(
+        problem, seed=evidence.seed_from(problem) if plan.searched and not plan.symmetric else problem.seed
+    )
 
 
 def _require_overlap(problem: Problem) -> None:
@@ -100,18 +106,31 @@ def _require_overlap(problem: Problem) -> None:
         )
 
 
-def _solved(request: Request, plan: Plan, problem: Problem, run: Run) -> Found:
-    length = length_of(plan.stiffness, problem)
+def _solved(request: Request, plan: Plan, pair: Problem, run: Run) -> Found:
+    if plan.longitudinal and request.start.aligns:
+        pair = rigidly_aligned(pair)
+    if plan.noise_floor:
+        noise = (noise_variance(pair.fixed) + noise_variance(pair.moving)) / 2
+        pair = pair.measured_by(pair.metric.above(plan.noise_floor * noise))
+    if plan.longitudinal:
+        pair = pair.blurred(tuning.VISIT_BLUR)
+    length = length_of(plan.stiffness, pair)
     if not request.counts_in_voxels:
-        problem = problem.resampled(length / tuning.VOXELS_A_LENGTH)
-    if problem.metric.direct and request.compares_images:
-        problem = match_intensities(problem, WHOLE_HISTOGRAM if request.matches_histograms else BRIGHT)
+        pair = pair.resampled(length / tuning.VOXELS_A_LENGTH)
+    if pair.metric.direct and request.compares_images:
+        pair = match_intensities(pair, WHOLE_HISTOGRAM if request.matches_histograms else BRIGHT)
         run.value_unit = request.intensity_unit**2
+    problem = between(pair, plan) if plan.symmetric else pair
     guides = (Guide(problem.measured_by(METRICS[plan.guide]), plan.caution, plan.kinship),) if plan.guide else ()
     problem = replace(problem, terms=(*guides, *request.terms))
     run.project = _projection(request, problem.onward.affine)
     run.projects_between_levels = request.corrects_between_levels
-    return request.solver.smoothed(Smoothness(length, plan.caution, plan.kinship), problem).solve(problem, run)
+    smoothness = Smoothness(length, plan.caution, plan.kinship, plan.longitudinal)
+    found = request.solver.smoothed(smoothness, problem).solve(problem, run)
+    if not plan.symmetric:
+        return found
+    assert found.displacement is not None
+    return Found(pair.affine, joined(problem, found.displacement, pair.fixed.domain))
 
 
 def length_of(stiffness: float | None, problem: Problem) -> float:

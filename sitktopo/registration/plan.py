@@ -21,10 +21,15 @@ class Plan:
     stiffness: float | None = None
     caution: float = 0.0
     kinship: float = 0.7
+    # Whether both scans move to a space halfway, and whether they are visits whose change is to be measured.
+    symmetric: bool = False
+    longitudinal: bool = False
+    # A region counts less where its variance is below so many times the noise's.
+    noise_floor: float = 0.0
     # The homogeneous map that the solver starts from, and whether a discrete search's result comes before it.
     start: tuple[tuple[float, ...], ...]
     searched: bool = False
-    # For "start", "search", "metric", "guide" and "stiffness".
+    # For "start", "search", "metric", "guide", "symmetry" and "stiffness".
     reasons: Mapping[str, Reason] = field(default_factory=dict)
     doubts: tuple[Reason, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)

@@ -24,6 +24,7 @@ def as_data(plan: Plan) -> dict[str, Any]:
         {
             "plan_version": PLAN_VERSION,
             **{name: getattr(plan, name) for name in ("method", "metric", "guide", "stiffness", "caution", "kinship")},
+            **{name: getattr(plan, name) for name in ("symmetric", "longitudinal", "noise_floor")},
             "start": {"matrix": plan.start, "searched": plan.searched},
             "why": {choice: explained(reason) for choice, reason in plan.reasons.items()},
             "doubts": [explained(doubt) for doubt in plan.doubts],
@@ -83,6 +84,9 @@ def _checked(data: Mapping[str, Any]) -> Plan:
         stiffness=None if data["stiffness"] is None else number("stiffness", 0, 1),
         caution=number("caution", 0, 3),
         kinship=number("kinship", -2, 2),
+        symmetric=choice("symmetric", (False, True)),
+        longitudinal=choice("longitudinal", (False, True)),
+        noise_floor=number("noise_floor", 0, 1e6),
         start=tuple(map(tuple, matrix.tolist())),
         searched=bool(data["start"]["searched"]),
         reasons={str(name): reason(item, REASONS) for name, item in data["why"].items()},

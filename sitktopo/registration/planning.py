@@ -20,27 +20,33 @@ def plan(choices: Choices, evidence: Evidence) -> Plan:
     earlier, solver = choices.earlier, SOLVERS[choices.method]
     # Another metric needs its own guide and caution.
     kept = earlier if earlier and choices.metric in (None, earlier.metric) else None
+    kept = kept if kept and kept.longitudinal == choices.longitudinal else None
     stiffness = earlier.stiffness if earlier and choices.stiffness is None else choices.stiffness
     if kept and (kept.fingerprint, kept.stiffness) == (choices.fingerprint, stiffness):
-        return replace(kept, settings=choices.settings, inputs=choices.inputs)
+        return replace(
+            kept, symmetric=kept.symmetric and _may_move_both(choices), settings=choices.settings, inputs=choices.inputs
+        )
 
     start, why_start = best_start(evidence)
     metric, why_metric = _metric(choices, start)
-    trial, why_search = _searched(start) if solver.follows_trials else (start, Reason("unused"))
-    guide = solver.guide if metric == solver.default_metric else None
+    # Between visits nothing has moved far, and the finest change must not be led by coarse descriptors.
+    follows = solver.follows_trials and not choices.longitudinal
+    trial, why_search = _searched(start) if follows else (start, Reason("unused"))
+    guide = solver.guide if follows and metric == solver.default_metric else None
     reasons = {"start": why_start, "search": why_search, "metric": why_metric}
     reasons["guide"] = Reason("coarse_detail" if guide else "unused")
     caution, kinship, reasons["stiffness"] = 0.0, Plan.kinship, Reason("unused" if solver.family else "default")
     if kept:
         kinship, reasons["metric"] = kept.kinship, why_metric if choices.metric else Reason("kept")
-    elif solver.follows_trials:
+    elif follows:
         kinship = trial.kinship
     if stiffness is not None:
         reasons["stiffness"] = Reason("kept" if choices.stiffness is None else "asked")
     elif kept:
         caution, reasons["stiffness"] = kept.caution, Reason("kept")
-    elif solver.follows_trials:
+    elif follows:
         caution, reasons["stiffness"] = _caution(trial, metric)
+    symmetric, noise_floor, reasons["symmetry"] = _symmetry(choices, kept, metric, kinship)
     return Plan(
         method=choices.method,
         metric=metric,
@@ -48,7 +54,10 @@ def plan(choices: Choices, evidence: Evidence) -> Plan:
         stiffness=stiffness,
         caution=caution,
         kinship=kinship,
-        start=rows_of(start.affine),
+        symmetric=symmetric,
+        longitudinal=choices.longitudinal,
+        noise_floor=noise_floor,
+        start=rows_of(np.linalg.inv(start.affine) if evidence.is_exchanged else start.affine),
         searched=trial is not start,
         reasons=reasons,
         doubts=doubts_of(evidence, start, trial, metric) if choices.assesses else (),
@@ -67,6 +76,7 @@ def without_evidence(choices: Choices, start: np.ndarray, why: str) -> Plan:
         stiffness=earlier.stiffness if choices.stiffness is None else choices.stiffness,
         start=rows_of(start),
         searched=False,
+        longitudinal=choices.longitudinal,
         reasons={"start": Reason(why)},
         doubts=(),
         settings=choices.settings,
@@ -86,6 +96,25 @@ def _metric(choices: Choices, trial: Trial) -> tuple[str, Reason]:
     if contrasts_differ(trial):
         return solver.cross_metric, Reason("two_contrasts", trial.opposed)
     return solver.default_metric, Reason("one_contrast", trial.opposed)
+
+
+def _may_move_both(choices: Choices) -> bool:
+    return SOLVERS[choices.method].moves_both and not choices.is_one_sided
+
+
+def _symmetry(choices: Choices, kept: Plan | None, metric: str, kinship: float) -> tuple[bool, float, Reason]:
+    """Whether both scans move, and the noise floor. They do wherever that was found to cost no accuracy."""
+    if not _may_move_both(choices):
+        return False, 0.0, Reason("one_sided")
+    if kept:
+        return kept.symmetric, kept.noise_floor, Reason("kept")
+    if choices.longitudinal:
+        return True, tuning.VISIT_FLOOR, Reason("asked")
+    if kinship >= tuning.RESCAN_KINSHIP:
+        return True, tuning.RESCAN_FLOOR, Reason("rescan", kinship)
+    if METRICS[metric].described:
+        return True, 0.0, Reason("contrasts_alike")
+    return False, 0.0, Reason("overlap_first", kinship)
 
 
 def _searched(trial: Trial) -> tuple[Trial, Reason]:

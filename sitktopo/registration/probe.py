@@ -17,6 +17,7 @@ from sitktopo.registration.level import Coarse, Level, Problem
 from sitktopo.registration.metrics import METRICS
 from sitktopo.registration.metrics.base import TINY, Metric
 from sitktopo.registration.metrics.mind import SelfSimilarity
+from sitktopo.registration.order import exchanged, is_in_order
 from sitktopo.registration.pyramid import level_domain
 from sitktopo.registration.search import searched_start
 from sitktopo.registration.solvers.base import Smoothness
@@ -126,6 +127,15 @@ class Evidence:
     searches: bool = True
     landmarks: Landmarks | None = None
     progress: Callable[[float], None] = lambda share: None
+    # Whether the pair's fixed scan is the user's moving one.
+    is_exchanged: bool = False
+
+    def in_order(self) -> "Evidence":
+        """The same whichever scan the user calls fixed."""
+        if is_in_order(self.problem):
+            return self
+        landmarks = self.landmarks and Landmarks(self.landmarks.moving, self.landmarks.fixed)
+        return replace(self, problem=exchanged(self.problem), landmarks=landmarks, is_exchanged=True)
 
     @cached_property
     def given(self) -> Trial:
@@ -159,7 +169,7 @@ class Evidence:
 
     def seed_from(self, problem: Problem) -> Coarse | None:
         """The discrete search's result from that start. One that a trial has found is not sought again."""
-        for trial in (self.given, self.marked, *vars(self).get("_found", ())):
+        for trial in () if self.is_exchanged else (self.given, self.marked, *vars(self).get("_found", ())):
             if trial and np.array_equal(trial.affine, problem.affine):
                 return trial.searched.problem.seed if trial.searched else None
         return searched_start(problem)
@@ -172,5 +182,7 @@ class Evidence:
 
 
 def _followed(problem: Problem, caution: float) -> Volume:
-    solver = Fluid(iterations=tuning.TRIAL_ITERATIONS).wary().smoothed(Smoothness(caution=caution), problem)
+    solver = (
+        Fluid(iterations=tuning.TRIAL_ITERATIONS, eases=False).wary().smoothed(Smoothness(caution=caution), problem)
+    )
     return solver.displace(problem, Run())

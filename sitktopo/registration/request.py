@@ -28,6 +28,9 @@ class Choices:
     method: str
     metric: str | None = None
     stiffness: float | None = None
+    longitudinal: bool = False
+    # Whether something that the user gave lies on one side alone, so that the scans can't be treated alike.
+    is_one_sided: bool = False
     # Whether to look for doubts.
     assesses: bool = True
     # A run whose choices are to be kept.

@@ -106,6 +106,10 @@ FLUID_ITERATIONS, FLUID_TOLERANCE = (50, 50, 40, 20), 0.002
 LONGEST_STEP, GAIN, MOMENTUM = 0.5, 1.7, 0.6
 # Smoothing moves a node by about this at most, so it irons out noise but yields where the images insist.
 SMOOTHING_LIMIT = 0.08
+# A volume may grow or shrink by the first factor freely, and a length by the second. Beyond them the field is eased.
+FREE_VOLUME, FREE_STRETCH = 6.0, 4.0
+# The most passes of that after one step, and after the last.
+EASING_PASSES, LAST_EASING_PASSES = 1, 100
 # Its settings at a caution of 0, 1, 2 and 3. `Fluid` says what each is.
 BY_CAUTION = {
     "step_smoothing": (0.95, 2.5, 4.0, 6.0),
@@ -125,6 +129,19 @@ GUIDANCE = (3.0, 0.4, 1.0, 1.0)
 GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
 # Its finest descriptors guide only as far as the anatomy is the same: not at all below the first kinship.
 TRUSTED_KINSHIP = (0.5, 0.7)
+
+# --- One subject
+
+# From this kinship on, two scans are taken for one subject's that has hardly changed.
+RESCAN_KINSHIP = 0.92
+# In such scans, and in visits, a window of `lncc` counts by its variance up to so many times the noise's.
+RESCAN_FLOOR, VISIT_FLOOR = 20.0, 250.0
+# The fluid method's settings for visits. Smoothing the field would shrink the change, so the steps are smoothed.
+FOR_VISITS = {"step_smoothing": 3.7, "field_smoothing": 0.35, "finest_field_smoothing": 0.35, "least_smoothing": 1.0}
+# Both visits are blurred this much, since what their voxels alias differs with the pose.
+VISIT_BLUR = 0.55
+# The two visits' brightness is made equal over this share of the anatomy's width.
+BIAS_SHARE = 0.2
 
 # --- Spring demons
 

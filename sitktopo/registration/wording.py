@@ -7,7 +7,7 @@ DOUBTS = {
     "unrelated": f"The scans match little better than unrelated ones (likeness {{:.2f}} of 1), {_LOOK}",
     "directions_disagree": f"Aligning the scans each way gives two different answers, {_LOOK}",
     "wrong_metric": "The scans seem to differ in contrast, which this metric can't match. Use the metric mind.",
-    "mirrored": "A mirror image of the moving scan matches better, so one scan may be flipped. Check left and right "
+    "mirrored": "A mirror image of one scan matches better, so it may be flipped. Check left and right "
     "in both headers.",
     "unaligned": "The scans match far better after an affine stage, which was left out. Turn it on.",
     "little_overlap": "The scans share only {:.0%} of the smaller one, so little of the map rests on them. Check "
@@ -31,6 +31,10 @@ REASONS = {
     "two_contrasts": "The scans seem to differ in contrast: {:.0%} of their local correlation is negative.",
     "coarse_detail": "Its descriptors keep the fine structures that the coarse levels blur away.",
     "descriptors": "Descriptors of two contrasts differ even where the scans are aligned, so the field is held.",
+    "one_sided": "The method, or what steers it, can't move both scans, so only the moving one is interpolated.",
+    "rescan": "The scans seem to show one subject with little change (kinship {:.2f}), so both move halfway.",
+    "contrasts_alike": "Under descriptors, moving both scans halfway costs no accuracy.",
+    "overlap_first": "The scans differ (kinship {:.2f}), and moving only one then gives the better overlap.",
     "refereed": "It is the one at which this metric misleads least, as the descriptors judge it.",
     "likeness": "It follows the scans' likeness of {:.2f}: the less alike they are, the stiffer the field.",
 }

@@ -38,6 +38,7 @@ class Figures:
 def evidence(aligned=None, given=None, turned=(), mirrored=(), marked=None, stray=0):
     given = given or Figures(mismatch=0.99)
     return SimpleNamespace(
+        is_exchanged=False,
         aligns=bool(aligned),
         aligned=aligned,
         given=given,

@@ -235,6 +235,9 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
     def _corrects_between_levels(self) -> bool:
         return False
 
+    def _is_longitudinal(self) -> bool:
+        return False
+
     def _counts_in_voxels(self) -> bool:
         return False
 
@@ -294,6 +297,8 @@ class RegistrationFilter(Bounded, Interpolated, Filter[RegistrationReport]):
             method=self._method,
             metric=self._asked_metric(),
             stiffness=None if request.solver.family else self.GetStiffness(),
+            longitudinal=self._is_longitudinal(),
+            is_one_sided=bool(request.terms or request.start.is_deformable or request.corrects_between_levels),
             assesses=self.GetReportDoubts() or self.GetAlignAffinely(),
             earlier=earlier,
             settings=settings,

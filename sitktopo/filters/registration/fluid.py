@@ -1,8 +1,11 @@
 """The default method as a filter."""
 
-from sitktopo.filters.common.parameters import by_level, counts, number_from, parameter, whole_number
+from sitktopo.errors import InputError
+from sitktopo.filters.common.parameters import by_level, counts, flag, number_from, parameter, whole_number
 from sitktopo.filters.registration.base import RegistrationInputs, metric_parameter
 from sitktopo.filters.registration.field_based import CorrectedRegistrationFilter
+from sitktopo.registration.plan import Plan
+from sitktopo.registration.request import Choices, Request
 from sitktopo.registration.solvers.fluid import Fluid
 
 
@@ -33,6 +36,23 @@ class FluidRegistrationFilter(CorrectedRegistrationFilter):
     SetMaximumRMSError, GetMaximumRMSError = parameter(
         Fluid.tolerance, number_from(0), "A level ends when a step's RMS length is smaller, in that level's voxels."
     )
+    SetLongitudinal, GetLongitudinal, LongitudinalOn, LongitudinalOff = flag(
+        False,
+        "Whether the scans are two visits of one subject, whose J is to measure change. Any affine stage is then rigid, "
+        "both scans move halfway, and exchanging them gives the inverse.",
+    )
+
+    def _is_longitudinal(self) -> bool:
+        return self.GetLongitudinal()
+
+    def _choices(self, request: Request, earlier: Plan | None) -> Choices:
+        choices = super()._choices(request, earlier)
+        if choices.longitudinal and choices.is_one_sided:
+            raise InputError(
+                "A longitudinal registration treats both visits alike, so it takes no guiding labels, landmarks, rigid "
+                "mask, deformable start or correction between levels. Leave out the one or the other."
+            )
+        return choices
 
     def _solver(self, inputs: RegistrationInputs) -> Fluid:
         iterations = by_level(self.GetNumberOfIterations(), self.GetNumberOfLevels())

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 from sitktopo.core.chain import Linear
 from sitktopo.core.claim import Claim
-from sitktopo.errors import muted
+from sitktopo.errors import InputError, muted
 from sitktopo.filters.common.inputs import bounds_on
 from sitktopo.filters.common.parameters import one_of
 from sitktopo.filters.inversion import inverted, sampled_field
@@ -129,6 +129,12 @@ def registration_filter(
     return registration.ReportDoubtsOn().SetSimilarityMetric(metric)
 
 
+def as_longitudinal(registration: RegistrationFilter) -> RegistrationFilter:
+    if not isinstance(registration, FluidRegistrationFilter):
+        raise InputError("Only the method 'fluid' can treat two visits alike. Leave out the method, or longitudinal.")
+    return registration.LongitudinalOn()
+
+
 def set_unless_default(registration: RegistrationFilter, **values: Any) -> RegistrationFilter:
     """A value that is left at its default leaves room for a plan's."""
     for name, value in values.items():
@@ -145,6 +151,7 @@ def Register(
     metric: str | None = None,
     affine: bool | None = None,
     *,
+    longitudinal: bool = False,
     stiffness: float | None = None,
     fixedMask: Image | None = None,
     movingMask: Image | None = None,
@@ -172,6 +179,8 @@ def Register(
         method: {methods}. The default is "fluid".
         metric: {metrics}. By default it is chosen from the scans, and the report says which.
         affine: Whether an affine stage comes first. By default it does. A linear method then also tries far starts.
+        longitudinal: Whether the scans are two visits of one subject, whose J is to measure change. The start is then
+            rigid, both scans move halfway, and exchanging them gives the inverse. It needs the method "fluid".
         stiffness: From 0, the loosest, to 1, which smooths over an eighth of the anatomy. It means the same for every
             method and resolution. By default it is the method's own, or for "fluid" chosen from the scans.
         fixedMask: Only its nonzero voxels are compared. By default all are.
@@ -222,7 +231,7 @@ def Register(
         MaximumJacobian=maximumJacobian,
         Interpolator=interpolator,
     )
-    result = registration.Execute(fixed, moving)
+    result = (as_longitudinal(registration) if longitudinal else registration).Execute(fixed, moving)
     return RegistrationResult(result, registration, channels_of(fixed)[0], channels_of(moving)[0])
 
 

@@ -42,6 +42,14 @@ class Metric:
         self.workers, self.domain, self.fixed = workers, domain, fixed
 
     @classmethod
+    def above(cls, variance: float) -> "type[Metric]":
+        """The same metric, giving less say to regions whose variance is below that, if it would give them as much."""
+        return cls
+
+    def refresh(self) -> None:
+        """The fixed image has been changed in place."""
+
+    @classmethod
     def describe(cls, workers: Workers, domain: ImageDomain, image: Volume) -> Volume:
         """The channels that stand for an image."""
         raise NotImplementedError

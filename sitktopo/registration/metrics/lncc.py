@@ -22,7 +22,15 @@ class LocalCorrelation(Metric):
     def __init__(self, workers: Workers, domain: ImageDomain, fixed: Volume) -> None:
         super().__init__(workers, domain, fixed)
         self._window = operators.box(np.maximum(np.rint(self.RADIUS / domain.relative_spacing), 1).astype(int))
-        self._fixed_means = operators.convolve(workers, [fixed, fixed * fixed], self._window, domain.zeros(2))
+        self._fixed_means = domain.zeros(2)
+        self.refresh()
+
+    @classmethod
+    def above(cls, variance: float) -> type[Metric]:
+        return type(cls.__name__, (cls,), {"NOISE": max(variance, cls.NOISE)})
+
+    def refresh(self) -> None:
+        operators.convolve(self.workers, [self.fixed, self.fixed * self.fixed], self._window, self._fixed_means)
 
     def evaluate(self, warped: Volume, weight: Volume, scratch: Volume) -> Evaluation:
         workers, shape, similarity = self.workers, warped.shape, kernels.similarity

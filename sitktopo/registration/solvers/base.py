@@ -19,6 +19,8 @@ class Smoothness(NamedTuple):
     caution: float = 0.0
     # How alike the aligned scans' fine descriptors are. The default changes no setting.
     kinship: float = 0.7
+    # Whether the scans are two visits of one subject, whose change is to be measured.
+    longitudinal: bool = False
 
 
 class Found(NamedTuple):
@@ -41,6 +43,8 @@ class Solver:
     guide: ClassVar[str | None] = None
     # Whether it takes a discrete search's start, and the trials' caution.
     follows_trials: ClassVar[bool] = False
+    # Whether it can move both scans to a space halfway.
+    moves_both: ClassVar[bool] = False
     # The family of its results, if they are linear.
     family: ClassVar[Family | None] = None
     # Whether a run that used all its iterations is warned of.

@@ -18,6 +18,7 @@ from sitktopo.registration.coarse_to_fine import Iterate, Run, coarse_to_fine
 from sitktopo.registration.domain import Volume
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.solvers.base import Found, Smoothness, Solver
+from sitktopo.registration.strain import ease
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Fluid(Solver):
 
     suits = "the best overlap"
     guide = "mind"
-    follows_trials = True
+    follows_trials = moves_both = True
 
     iterations: tuple[int, ...] = tuning.FLUID_ITERATIONS
     tolerance: float = tuning.FLUID_TOLERANCE
@@ -40,6 +41,8 @@ class Fluid(Solver):
     floor: float = tuning.BY_CAUTION["floor"][0]
     # A physical length over which it smooths besides.
     length: float = 0.0
+    # Whether it resists extreme strain.
+    eases: bool = True
 
     def wary(self) -> Self:
         return self._between({name: (value,) for name, value in tuning.WARY.items()}, 1, (0, 1))
@@ -48,6 +51,10 @@ class Fluid(Solver):
         explained = {name: (value,) for name, value in tuning.WHEN_EXPLAINED.items()}
         learns = problem.metric.across_contrasts and not problem.metric.described
         eased = self.wary() if learns else self._between(explained, smoothness.kinship, tuning.EXPLAINED)
+        if smoothness.longitudinal:
+            eased = eased._between({name: (value,) for name, value in tuning.FOR_VISITS.items()}, 1, (0, 1))
+            # The whole change may be a tenth of a voxel.
+            eased = replace(eased, tolerance=self.tolerance / 20)
         cautious = {name: values[1:] for name, values in tuning.BY_CAUTION.items()}
         return replace(eased._between(cautious, smoothness.caution, range(4)), length=smoothness.length)
 
@@ -59,7 +66,11 @@ class Fluid(Solver):
         return replace(self, **settings)
 
     def solve(self, problem: Problem, run: Run) -> Found:
-        return Found(problem.affine, self.displace(problem, run))
+        displacement, domain = self.displace(problem, run), problem.fixed.domain
+        # The images push anew with each step, so the easing comes to rest only after the last.
+        for part in (parts := np.split(displacement, len(displacement) // 3)):
+            ease(problem.workers, domain, part, 1 / len(parts), tuning.LAST_EASING_PASSES, np.empty_like(part))
+        return Found(problem.affine, displacement)
 
     def displace(self, problem: Problem, run: Run) -> Volume:
         solver = partial(self.iterate, finest=problem.fixed.domain.finest)
@@ -77,16 +88,13 @@ class Fluid(Solver):
             force = level.force(displacement, longest_step=tuning.LONGEST_STEP)
             smooth = operators.convolve(workers, force.volumes, viscosity, level.spare)
             step = level.add_step(smooth, self.floor * force.mean_curvature, tuning.GAIN, tuning.MOMENTUM, velocity)
-            moved = operators.compose(workers, displacement, velocity, level.spare[:3])
-            operators.convolve(workers, moved, elasticity, displacement)
-            limiting = partial(
-                kernels.forces.limit_change,
-                before=moved,
-                limit=tuning.SMOOTHING_LIMIT,
-                least=least,
-                spacing=spacing,
-                after=displacement,
-            )
-            over_rows(workers, moved.shape, limiting)
+            for share, part in zip(level.shares, np.split(displacement, len(level.shares)), strict=True):
+                own_step = velocity if share == 1 else np.multiply(velocity, np.float32(share), out=force.volumes[:3])
+                moved = operators.compose(workers, part, own_step, level.spare[:3])
+                operators.convolve(workers, moved, elasticity, part)
+                limiting = partial(kernels.forces.limit_change, before=moved, least=least, spacing=spacing, after=part)
+                over_rows(workers, moved.shape, partial(limiting, limit=abs(share) * tuning.SMOOTHING_LIMIT))
+                if self.eases:
+                    ease(workers, level.domain, part, abs(share), tuning.EASING_PASSES, moved)
             level.hold(displacement)
             yield Iterate(displacement, force.value, step)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sitktopo.registration import tuning
 from sitktopo.registration.domain import Volume
+from sitktopo.registration.halfway import level_of
 from sitktopo.registration.level import Level, Problem
 from sitktopo.registration.terms.base import Force
 from sitktopo.registration.terms.images import ImageTerm, added
@@ -27,7 +28,7 @@ class Guide:
         weight = float(np.interp(detail, (1, 2, tuning.GUIDE_DETAIL), (0, trust, most)))
         if not weight or level.domain.voxels > tuning.MOST_GUIDED:
             return None
-        return _SecondMetric(Level(self.whole.shrunk(level.spacing, detail)), weight)
+        return _SecondMetric(level_of(self.whole.shrunk(level.spacing, detail)), weight)
 
 
 class _SecondMetric(ImageTerm):
