@@ -82,7 +82,7 @@ def level_of(problem: Problem, spacing: float = 0.0) -> Level:
 
 
 class HalfwayLevel(Level):
-    """Its displacement is the first scan's half and then the second's. Exchanging them changes only the force's sign."""
+    """Its displacement is the first scan's half and then the second's. Exchanging them only negates the force."""
 
     shares = (-0.5, 0.5)
 

@@ -113,7 +113,7 @@ def _solved(request: Request, plan: Plan, pair: Problem, run: Run) -> Found:
         noise = (noise_variance(pair.fixed) + noise_variance(pair.moving)) / 2
         pair = pair.measured_by(pair.metric.above(plan.noise_floor * noise))
     if plan.longitudinal:
-        pair = pair.blurred(tuning.VISIT_BLUR)
+        pair = pair.blurred(tuning.VISIT_BLUR * (pair.moving.domain.finest / pair.fixed.domain.finest) ** 0.5)
     length = length_of(plan.stiffness, pair)
     if not request.counts_in_voxels:
         pair = pair.resampled(length / tuning.VOXELS_A_LENGTH)

@@ -16,6 +16,7 @@ KERNEL_TESTS = [
     "correction/test_correction.py",
     "registration/test_operators.py",
     "registration/test_mind.py",
+    "filters/registration/test_symmetric.py::test_easing_spares_mild_strain_and_treats_crushing_as_it_does_stretching",
     "test_inversion.py",
     "filters/registration/test_registration.py",
     "jacobian/test_beltrami_measure.py",

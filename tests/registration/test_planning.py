@@ -155,3 +155,19 @@ def test_every_tuned_number_is_explained_and_used():
     for entry in (node for node in ast.parse(table.read_text()).body if isinstance(node, ast.Assign)):
         assert lines[entry.lineno - 2].startswith("# "), lines[entry.lineno - 1]
         assert all(f"tuning.{n.id}" in code for n in ast.walk(entry.targets[0]) if isinstance(n, ast.Name))
+
+
+@pytest.mark.parametrize(
+    ("figures", "choices", "code"),
+    [
+        (Figures(), {}, "overlap_first"),
+        (Figures(kinship=0.95), {}, "rescan"),
+        (Figures(opposed=0.3), {}, "contrasts_alike"),
+        (Figures(), {"longitudinal": True}, "asked"),
+        (Figures(kinship=0.95), {"is_one_sided": True}, "one_sided"),
+        (Figures(kinship=0.95), {"method": "spring"}, "one_sided"),
+    ],
+)
+def test_the_symmetry(figures, choices, code):
+    found = planned(evidence(figures), **choices)
+    assert (found.reasons["symmetry"].code, found.symmetric) == (code, code not in ("overlap_first", "one_sided"))

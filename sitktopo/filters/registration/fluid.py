@@ -38,8 +38,8 @@ class FluidRegistrationFilter(CorrectedRegistrationFilter):
     )
     SetLongitudinal, GetLongitudinal, LongitudinalOn, LongitudinalOff = flag(
         False,
-        "Whether the scans are two visits of one subject, whose J is to measure change. Any affine stage is then rigid, "
-        "both scans move halfway, and exchanging them gives the inverse.",
+        "Whether the scans are two visits of one subject, whose J is to measure change. Any affine stage is then "
+        "rigid, both scans move halfway, and exchanging them gives the inverse.",
     )
 
     def _is_longitudinal(self) -> bool:
