@@ -124,7 +124,7 @@ EXPLAINED, WHEN_EXPLAINED = (0.7, 0.8), {"step_smoothing": 1.5, "finest_field_sm
 # Those for trials, and for a metric that learns its own match of intensities, which a sharp field would overfit.
 WARY = {"step_smoothing": 1.3, "field_smoothing": 1.0, "finest_field_smoothing": 1.0, "floor": 0.5}
 # The guide's weight beside the metric, at each caution.
-GUIDANCE = (3.0, 0.4, 1.0, 1.0)
+GUIDANCE = (3.0, 0.2, 1.0, 1.0)
 # The guide is this much finer in detail than its level, and leads only levels of at most this many voxels.
 GUIDE_DETAIL, MOST_GUIDED = 4, 300_000
 # Its finest descriptors guide only as far as the anatomy is the same: not at all below the first kinship.
