@@ -116,7 +116,7 @@ def BuildTemplate(
         method=method,
         metric=metric,
         stiffness=stiffness,
-        longitudinal=longitudinal,
+        longitudinal=bool(longitudinal),
         channel_weights=weights("channelWeights", channelWeights),
         minimum_jacobian=minimumJacobian,
         maximum_jacobian=maximumJacobian,

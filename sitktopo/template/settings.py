@@ -8,7 +8,7 @@ from sitktopo.core.claim import Claim
 from sitktopo.errors import InputError
 from sitktopo.filters.common.inputs import limits_of
 from sitktopo.filters.registration.base import RegistrationFilter
-from sitktopo.filters.registration.register import claim_of, registration_filter, set_unless_default
+from sitktopo.filters.registration.register import as_longitudinal, claim_of, registration_filter, set_unless_default
 from sitktopo.registration.solvers import DEFAULT_METHOD, SOLVERS
 
 
@@ -57,15 +57,15 @@ class Settings:
         )
 
     def registration(self, plan: dict[str, Any] | None, affine: bool) -> RegistrationFilter:
-        return set_unless_default(
+        registration = set_unless_default(
             registration_filter(self.method, self.metric, affine, plan),
             Stiffness=self.stiffness,
             ChannelWeights=self.channel_weights,
             MinimumJacobian=self.minimum_jacobian,
             MaximumJacobian=self.maximum_jacobian,
             Interpolator=self.interpolator,
-            **({"Longitudinal": self.longitudinal} if self.longitudinal else {}),
         )
+        return as_longitudinal(registration) if self.longitudinal else registration
 
     def as_data(self) -> dict[str, Any]:
         """A plan's explanations change no result."""

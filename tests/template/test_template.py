@@ -9,8 +9,9 @@ import pytest
 import SimpleITK as sitk
 
 import sitktopo as topo
-from fields import array_of, image_of
+from fields import array_of, centred, image_of
 from populations import anatomy, bright_volume, landings, spread, views
+from references import as_transform
 from scans import other_contrast
 
 
@@ -80,6 +81,27 @@ def test_volumes_keep_their_units_and_their_bounds():
     assert all(topo.CertifyTopology(each, 0.7, 1.4).certified for each in result.transforms)
 
 
+def test_visits_show_their_change_and_no_other(rng):
+    truth = anatomy((64, 60))
+    places, visits = centred(truth.GetSize()), []
+    radii = np.linalg.norm(places, axis=-1, keepdims=True)
+    for loss in 0, 0.03, 0.06:
+        # Within 8 mm of the centre it shrinks evenly, and beyond that it keeps its area.
+        shrink = as_transform(image_of(places * loss / 2 * np.minimum(1, 64 / radii**2), truth))
+        pose = sitk.Euler2DTransform((0, 0), rng.normal(0, 0.05), rng.normal(0, 1, 2).tolist())
+        values = array_of(sitk.Resample(truth, sitk.CompositeTransform([shrink, pose]), sitk.sitkBSpline))
+        values = values * np.exp(places @ rng.normal(0, 0.003, 2)) + rng.normal(0, 0.3, values.shape)
+        visits.append(image_of(values, truth, vector=False))
+    result = build(visits, longitudinal=True)
+    jacobians = [array_of(topo.JacobianDeterminant(each)) for each in result.transforms]
+    inner, outer = radii[..., 0] < 6, abs(radii[..., 0] - 16) < 3
+    assert [each[inner].mean() / jacobians[0][inner].mean() for each in jacobians] == pytest.approx(
+        [1, 0.97, 0.943], abs=0.012
+    )
+    assert [each[outer].mean() for each in jacobians] == pytest.approx([1] * 3, abs=0.005)
+    assert result.report.plan["settings"]["longitudinal"]
+
+
 def test_channels_share_the_maps(cohort):
     scans, maps = cohort
     result = build({name: [each, other_contrast(each)] for name, each in zip("abc", scans, strict=True)})
@@ -147,6 +169,7 @@ def test_the_temporary_folder_lasts_as_long_as_the_transforms(cohort, tmp_path, 
         (sitk.Image, {"spacing": 100}, "too coarse"),
         (sitk.Image, {"minimumJacobian": 1.1}, "either side of 1"),
         (sitk.Image, {"channelWeights": (1, 2)}, "one weight"),
+        (sitk.Image, {"longitudinal": True, "method": "spring"}, "fluid"),
         (sitk.Image, {"format": ".png"}, "format"),
         (sitk.Image, {"metric": "best"}, "best"),
     ],
