@@ -216,10 +216,10 @@ def _built(rounds: Rounds, count: int, cohort: Cohort, files: Files) -> Template
 def _report(rounds: Rounds, count: int, cohort: Cohort, files: Files, proofs: dict[str, Any]) -> TemplateReport:
     aligned, first, last = (rounds.summary(number) for number in (0, 1, count))
     numbers = {member.key: number for number, member in enumerate(rounds.members)}
-    seed = rounds.members[numbers[aligned["seed"]]]
     scans, doubts, said = [], list[str](), list[str]()
     for member in cohort.members:
         number, proof = numbers[member.key], proofs[member.key]
+        seed = rounds.members[numbers[aligned["scans"][number]["seed"]]]
         # A scan is part of the template, and so resembles it. Another scan is the fairer witness.
         found = {code: ("the template", text) for code, text in first["scans"][number]["doubts"].items()}
         found |= {code: (seed.title, text) for code, text in aligned["scans"][number]["doubts"].items()}

@@ -85,7 +85,8 @@ class AlignJob(ScanJob):
 
     def _run(self) -> dict[str, Any]:
         findings = _findings(self._registered(self.settings.first_registration()))
-        return {**findings, "linear": between_planes(self.seed.grid, self.member.grid) @ findings["linear"]}
+        linear = between_planes(self.seed.grid, self.member.grid) @ findings["linear"]
+        return {**findings, "linear": linear, "seed": self.seed.key}
 
     def _registered(self, registration: RegistrationFilter) -> RegistrationReport:
         """A slice's registration stays within its plane, so the two are first laid in one."""
@@ -203,5 +204,7 @@ def _findings(report: RegistrationReport) -> dict[str, Any]:
     return {
         "linear": np.vstack([rows, np.eye(len(rows) + 1)[-1]]),
         "doubts": {doubt["code"]: doubt["text"] for doubt in report.plan["doubts"]},
+        # Identical scans have no figure.
+        "likeness": report.plan["why"]["start"]["figure"] or 0.0,
         "reported": report.warnings,
     }

@@ -25,12 +25,14 @@ from sitktopo.template.cohort import Member
 from sitktopo.template.crew import Crew
 from sitktopo.template.jobs import AlignJob, CarryJob, FinishJob, PlanJob, RegisterJob, ScanJob
 from sitktopo.template.settings import Settings
-from sitktopo.template.space import Space, as_moves, mean_space, most_typical_first, rigid_part, to_mean_shape
+from sitktopo.template.space import Space, as_moves, mean_space, most_typical, rigid_part, to_mean_shape
 from sitktopo.template.state import State, load_array, load_record, save_array, save_record
 
 # The mean of maps that don't fold may, and it must be inverted.
 INVERTIBLE = Bounds.uniform(0.05)
 VOXEL_BYTES = 200
+# A likeness below this share of another is plainly the worse.
+WEAK = 0.85
 # In voxels. What different people's maps share below this scale is how a blurred edge meets a sharp one, and no shape.
 SHAPE_WIDTH = 1.5
 
@@ -65,19 +67,8 @@ class Rounds:
         return load_record(self._path(number, "round.json"))
 
     @cached_property
-    def typical(self) -> list[int]:
-        return most_typical_first([each.outline for each in self.members])
-
-    @cached_property
     def plan(self) -> dict[str, Any]:
-        return self.settings.plan or load_record(self._planner.record)["plan"]
-
-    @property
-    def _planner(self) -> PlanJob:
-        seed, *others = (self.members[number] for number in self.typical)
-        partner = next((each for each in others if each.digest != seed.digest), others[0])
-        step = self.state.step("plan")
-        return PlanJob(folder=self.state.folder, step=step, member=partner, seed=seed, settings=self.settings)
+        return self.settings.plan or load_record(self._path(0, "plan.json"))
 
     def _path(self, number: int, name: str) -> Path:
         return self.state.step(str(number)) / name
@@ -103,18 +94,40 @@ class Rounds:
         ]
 
     def _aligned(self) -> Space:
-        seed = self.members[self.typical[0]]
-        jobs = [AlignJob(**own, seed=seed, settings=self.settings) for own in self._each("0-maps")]
-        self.crew.do("alignment", jobs if self.settings.plan else [self._planner, *jobs])
-        records = [load_record(job.record) for job in jobs]
         grids, outlines = [each.grid for each in self.members], [each.outline for each in self.members]
+        first = most_typical(outlines)
+        seed = self.members[first]
+        jobs = [AlignJob(**own, seed=seed, settings=self.settings) for own in self._each("0-maps")]
+        self.crew.do("alignment", jobs)
+        records = [load_record(job.record) for job in jobs]
+        others = [number for number, each in enumerate(self.members) if each.digest != seed.digest] or [first]
+        others.sort(key=lambda number: records[number]["likeness"])
+        weak = [
+            number for number in others[:-1] if records[number]["likeness"] < WEAK * records[others[-1]]["likeness"]
+        ]
+        self._realign(weak, others[-1], records)
+        if not self.settings.plan:
+            own = self._each("0-maps")[others[(len(weak) + len(others)) // 2]]
+            planner = PlanJob(**{**own, "step": self.state.step("0-maps/plan")}, seed=seed, settings=self.settings)
+            self.crew.do("plan", [planner])
+            save_record(self._path(0, "plan.json"), load_record(planner.record)["plan"])
         maps = [np.array(each["linear"]) for each in records]
-        space = mean_space(maps, grids, outlines, self.typical[0], self.settings.spacing)
+        space = mean_space(maps, grids, outlines, first, self.settings.spacing)
         require_memory(
             int(VOXEL_BYTES * np.prod(space.grid.size, dtype=float)), f"A template of size {space.grid.size}"
         )
-        self._keep(0, space, records, seed=seed.key)
+        self._keep(0, space, records)
         return space
+
+    def _realign(self, weak: Sequence[int], best: int, records: list[dict[str, Any]]) -> None:
+        """One pair's search can miss a large turn, so these scans also try by way of the one that matched best."""
+        each = self._each("0-maps/again")
+        jobs = [AlignJob(**each[number], seed=self.members[best], settings=self.settings) for number in weak]
+        self.crew.do("second alignment", jobs)
+        for number, job in zip(weak, jobs, strict=True):
+            other = load_record(job.record)
+            if records[number]["likeness"] < WEAK * other["likeness"]:
+                records[number] = {**other, "linear": np.array(other["linear"]) @ records[best]["linear"]}
 
     def _registered(self, number: int) -> list[RegisterJob]:
         space, template = self._space(number - 1), self._path(number - 1, "template.npy")

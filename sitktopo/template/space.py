@@ -43,9 +43,9 @@ class Outline(NamedTuple):
         return cls(points.mean(axis=0), traits, np.vstack([faces, furthest]))
 
 
-def most_typical_first(outlines: Sequence[Outline]) -> list[int]:
+def most_typical(outlines: Sequence[Outline]) -> int:
     traits = np.array([each.traits for each in outlines])
-    return np.argsort(np.abs(traits - np.median(traits, axis=0)).sum(axis=1), kind="stable").tolist()
+    return int(np.abs(traits - np.median(traits, axis=0)).sum(axis=1).argmin())
 
 
 def moved(matrix: Array, points: Array) -> Array:
