@@ -151,8 +151,11 @@ class Series:
         plan = planning.plan(replace(self.choices, metric=metric, assesses=False), evidence)
         why = Reason("two_contrasts" if differing else "one_contrast", evidence.given.opposed)
         reasons = {"start": Reason("given"), "metric": Reason("asked") if self.choices.metric else why}
-        plan = replace(plan, start=planning.rows_of(np.eye(4)), searched=False, fingerprint="")
-        plan = replace(plan, reasons={**plan.reasons, "search": Reason("unused"), **reasons})
+        # A run in which both scans move would not start from the frame's rough map.
+        plan = replace(plan, start=planning.rows_of(np.eye(4)), searched=False, symmetric=False, fingerprint="")
+        plan = replace(
+            plan, reasons={**plan.reasons, "search": Reason("unused"), "symmetry": Reason("unused"), **reasons}
+        )
         return self._across_contrasts(plan) if differing else plan
 
     def _across_contrasts(self, plan: Plan) -> Plan:

@@ -78,12 +78,15 @@ def test_the_reference_stays_as_it_is(times):
     assert np.array_equal(array_of(result.aligned[-1]), array_of(frames[-1]))
 
 
-def test_a_drift_is_followed_from_neighbour_to_neighbour():
+@pytest.mark.parametrize(("method", "tolerance"), [("rigid", 0.1), ("fluid", 0.5)])
+def test_a_drift_is_followed_from_neighbour_to_neighbour(method, tolerance):
     """A lattice matches itself a period further on, so no frame could be placed alone."""
-    y, x = np.indices((48, 96))
-    lattices = [np.sin((x - 1.5 * n) * np.pi / 6) + np.sin(y * np.pi / 6) for n in range(12)]
-    motion = topo.RegisterSeries([image_of(each, vector=False) for each in lattices], "rigid", reference=0).motion
-    assert np.allclose([each.trans_x for each in motion], 1.5 * np.arange(12), atol=0.1)
+    y, x = np.indices((64, 160))
+    lattices = [np.sin((x - 3 * n) * np.pi / 13) + np.sin(y * np.pi / 13) for n in range(8)]
+    result = topo.RegisterSeries([image_of(each, vector=False) for each in lattices], method, reference=0)
+    assert np.allclose(
+        [each.TransformPoint((60, 32))[0] for each in result.transforms], 60 + 3 * np.arange(8), atol=tolerance
+    )
 
 
 def test_identical_frames_are_not_bent(rng):
