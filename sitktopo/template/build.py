@@ -32,7 +32,7 @@ from sitktopo.template.state import State, load_record, save_record
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.types import FilePath
 
-ROUNDS, REPORT = 3, "template.json"
+ROUNDS, REPORT = 4, "template.json"
 # Each holds an image or a field in one file.
 FORMATS = (".nii.gz", ".nii", ".nrrd", ".mha")
 
@@ -69,7 +69,7 @@ def BuildTemplate(
             come as a dict by name, or as a manifest with the column `scan`.
         output: A folder for the template, the maps, the report, and the state from which a rerun resumes. By default
             it is a temporary one, which lasts as long as the result's `transforms`.
-        rounds: How many times every scan is registered to the mean, after a linear alignment. The default is 3.
+        rounds: How many times every scan is registered to the mean, after a linear alignment. The default is 4.
         longitudinal: Whether the scans are visits of one subject, as in `Register`. The default is False.
         method: As in `Register`.
         metric: As in `Register`. By default it is chosen once, from a typical pair.

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid
@@ -33,8 +32,6 @@ INVERTIBLE = Bounds.uniform(0.05)
 VOXEL_BYTES = 200
 # A likeness below this share of another is plainly the worse.
 WEAK = 0.85
-# In voxels. What different people's maps share below this scale is how a blurred edge meets a sharp one, and no shape.
-SHAPE_WIDTH = 1.5
 
 
 @dataclass
@@ -146,10 +143,7 @@ class Rounds:
         records = [load_record(job.record) for job in jobs]
         maps = [np.array(each["linear"]) for each in records]
         stretch, back = to_mean_shape(maps, centre), np.empty((*grid.shape, grid.dimension))
-        width = 0 if self.settings.is_one_subject else SHAPE_WIDTH * min(np.take(grid.spacing, grid.long_axes))
-        widths = [*(width / np.array(grid.spacing[::-1])), 0]
-        moves = ndimage.gaussian_filter(_total(jobs) / len(jobs), widths, mode="nearest")
-        mean = Field(as_moves(stretch, grid, moves), grid)
+        mean = Field(as_moves(stretch, grid, _total(jobs) / len(jobs)), grid)
         with Workers(sitk.ProcessObject.GetGlobalDefaultNumberOfThreads()) as workers, muted():
             correct_in_place(mean, INVERTIBLE, workers, unfolds_rim=False)
             ExtrapolatedField(mean, workers).invert(Field(back, grid))
