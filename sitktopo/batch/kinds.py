@@ -14,7 +14,7 @@ from sitktopo.tasks.base import Task
 from sitktopo.tasks.check import CheckTask
 from sitktopo.tasks.correct import CorrectTask
 from sitktopo.tasks.invert import InvertTask
-from sitktopo.tasks.register import RegisterTask, is_linear_method, method_of
+from sitktopo.tasks.register import MEASUREMENTS, RegisterTask, is_linear_method, method_of, usual_measurements
 
 USUAL = ".nii.gz"
 SINGLE_FILES = tuple(suffix for suffix in ALL_SUFFIXES if not is_store(Path(f"any{suffix}")))
@@ -45,14 +45,18 @@ def _matrix_suffix(given: Mapping[str, Any]) -> str:
     return ".tfm"
 
 
-def extra_suffix(name: str, given: Mapping[str, Any], asked: str | None) -> str:
-    """The ending of an output that `save` names."""
+def extra_name(name: str, given: Mapping[str, Any], asked: str | None) -> str:
+    """What follows the subject's name in that of an output that `save` names."""
     if name == "linear":
-        return _matrix_suffix(given)
+        return name + _matrix_suffix(given)
     if name != "inverse":
-        return USUAL
+        return MEASUREMENTS.get(name, name + USUAL)
     is_linear = is_linear_method(method_of(given.get("method"), given.get("plan")))
-    return asked or (_matrix_suffix(given) if is_linear else USUAL)
+    return name + (asked or (_matrix_suffix(given) if is_linear else USUAL))
+
+
+def _volume_table(given: Mapping[str, Any]) -> dict[str, str]:
+    return {"volume_table": "volumes.csv"} if "labels" in given else {}
 
 
 def _warped_suffix(given: Mapping[str, Any], asked: str | None) -> str:
@@ -74,6 +78,8 @@ class Kind(NamedTuple):
     formats: tuple[str, ...] = FIELD_SUFFIXES
     # What a row may set, besides its files, bounds and convention.
     row_settings: tuple[str, ...] = ()
+    # The outputs that a subject's options call for without `save`, and their names.
+    unasked: Callable[[Mapping[str, Any]], dict[str, str]] = lambda given: {}
 
     @property
     def options(self) -> list[str]:
@@ -87,9 +93,9 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "check": Kind(CheckTask, ("field",)),
+    "check": Kind(CheckTask, ("field",), unasked=_volume_table),
     "correct": Kind(CorrectTask, ("field",), "corrected"),
-    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix, SINGLE_FILES),
+    "register": Kind(RegisterTask, ("moving", "fixed"), "warp", _warp_suffix, SINGLE_FILES, unasked=usual_measurements),
     "apply": Kind(
         ApplyTask, ("input", "transform"), "warped", _warped_suffix, IMAGE_SUFFIXES, ("labels", "interpolation", "fill")
     ),

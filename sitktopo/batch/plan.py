@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from sitktopo.batch.kinds import KINDS, extra_suffix
+from sitktopo.batch.kinds import KINDS, extra_name
 from sitktopo.batch.names import file_stem, subject_names
 from sitktopo.errors import InputError
 from sitktopo.filters.common.parameters import one_of
@@ -133,11 +133,9 @@ class Plan:
 
     def _task(self, subject: str, given: dict[str, Any]) -> Task:
         extras = (extra.replace("-", "_") for extra in self._save)
-        names = {extra: extra + extra_suffix(extra, given, self._suffix) for extra in extras}
+        names = {extra: extra_name(extra, given, self._suffix) for extra in extras} | self._kind.unasked(given)
         if "plot" in names:
             names["plot"] = f"{self.command}.png"
-        if "labels" in given and "volume_table" in self._kind.task.OUTPUTS:
-            names["volume_table"] = "volumes.csv"
         if self._kind.product:
             names["output"] = self._kind.product + self._kind.suffix(given, self._suffix)
         outputs: dict[str, Any] = {key: self.folder / f"{file_stem(subject)}_{name}" for key, name in names.items()}

@@ -28,6 +28,11 @@ _METRIC_USES = "; ".join(f"{name} suits {metric.suits}" for name, metric in METR
     help=f"{_METRIC_USES}.  [default: chosen from the scans]",
 )
 @click.option("--affine/--no-affine", default=None, help="Align affinely first.  [default: yes]")
+@click.option(
+    "--longitudinal",
+    is_flag=True,
+    help="The scans are two visits of one subject. Treat both alike, and save log J and, given labels, their change.",
+)
 @click.option("--stiffness", type=float, help="From 0, the loosest, to 1.  [default: the method's own choice]")
 @click.option("--plan", type=FILE, help="An earlier run's --json, or a batch's record. Options not given follow it.")
 @click.option(
@@ -38,7 +43,11 @@ _METRIC_USES = "; ".join(f"{name} suits {metric.suits}" for name, metric in METR
 )
 @click.option("--fixed-mask", type=FILE, help="Compare only its nonzero voxels.")
 @click.option("--moving-mask", type=FILE, help="The same, on the moving grid.")
-@click.option("--fixed-labels", type=FILE, help="A label map of FIXED. The labels that both scans have guide the map.")
+@click.option(
+    "--fixed-labels",
+    type=FILE,
+    help="A label map of FIXED, for --change-table. Unless --longitudinal, labels that both scans have guide the map.",
+)
 @click.option("--moving-labels", type=FILE, help="The same labels, on the moving grid.")
 @click.option("--fixed-landmarks", type=FILE, help="Points in FIXED, from elastix, Slicer or a table.")
 @click.option("--moving-landmarks", type=FILE, help="Their partners in MOVING.")
@@ -59,6 +68,8 @@ _METRIC_USES = "; ".join(f"{name} suits {metric.suits}" for name, metric in METR
 @fill_option
 @click.option("--inverse", type=FILE, help="Also save the inverse, on the moving grid.")
 @click.option("--linear", type=FILE, help="Also save the map's linear part, such as linear.tfm.")
+@click.option("--log-jacobian", type=FILE, help="Also save the natural log of J, on the fixed grid.")
+@click.option("--change-table", type=FILE, help="Also save each fixed label's change in percent, as .csv or .tsv.")
 @click.option("--convention", help="Of the transforms written and any initial one, as in `convert`.  [default: itk]")
 @interpolator_option
 @plot_option
@@ -66,4 +77,9 @@ _METRIC_USES = "; ".join(f"{name} suits {metric.suits}" for name, metric in METR
 @threads_option
 def register(console: Console, strict: bool, **options: Any) -> None:
     """Register MOVING to FIXED, and write the certified map from fixed to moving points."""
-    console.finish(RegisterTask(**options).run(console.watch), strict)
+    task = RegisterTask(**options).with_usual_measurements()
+    outcome = task.run(console.watch)
+    for name, title in (("log_jacobian", "The map of log J"), ("change_table", "The table of change")):
+        if name in task.outputs and not options[name] and not console.quiet:
+            click.echo(f"{title} is in {task.outputs[name]}.", err=True)
+    console.finish(outcome, strict)

@@ -1,7 +1,9 @@
 """Drawing on matplotlib axes. `view` is "axial", "coronal" or "sagittal", and `point`, in LPS mm, picks the slice."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from sitktopo.core.field import Bounds, Field
 from sitktopo.core.grid import Grid
 from sitktopo.core.workers import Workers
+from sitktopo.errors import InputError
 from sitktopo.jacobian.composite import certify_part
 from sitktopo.jacobian.measures import central_jacobian
 from sitktopo.plots.planes import Plane
@@ -21,10 +24,12 @@ from sitktopo.toolkits.types import Image, Transform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from matplotlib.image import AxesImage
 
 Point = Sequence[float] | None
 MOST_LINES, FOLD_COLOUR = 100, "#00c000"
+BLUE, RED = (0.0, 0.35, 1.0), (1.0, 0.15, 0.0)
 
 
 def PlotGrid(
@@ -58,7 +63,14 @@ def PlotGrid(
 
 
 def PlotJacobian(
-    axes: "Axes", field: Image | Transform, view: str = "axial", point: Point = None, interpolator: str = "linear"
+    axes: "Axes",
+    field: Image | Transform,
+    view: str = "axial",
+    point: Point = None,
+    interpolator: str = "linear",
+    *,
+    background: Image | None = None,
+    limit: float | None = None,
 ) -> "AxesImage":
     """Draw log2 J, blue where the moving side is smaller, with the cells that are proved to fold in green.
 
@@ -68,13 +80,21 @@ def PlotJacobian(
         view: "axial", the default, or "coronal" or "sagittal".
         point: A point in LPS millimetres, such as a witness's, that picks the slice. The default is the middle.
         interpolator: "linear", the default, for ITK and ANTs, or "cubic" for 3D Slicer.
+        background: A scan, such as the fixed one, to draw in grey beneath. It shows through where J is near 1.
+        limit: For a small change. The colours then show the change in percent, 100 (J - 1), from minus this to plus
+            this. By default they show log2 J, from -3 to 3.
 
     Returns:
         The drawn image, for a colour bar.
     """
+    if limit is not None and not (isinstance(limit, Real) and 0 < limit < math.inf):
+        raise InputError(f"The limit must be a positive number of percent, not {limit!r}.")
     slab, plane, folds = _slab(field, view, point, interpolator)
     jacobian = plane.cut(central_jacobian(slab, Workers()).reshape(slab.grid.shape))
-    picture = plane.show(axes, np.log2(jacobian.clip(1e-9)), cmap="RdBu_r", vmin=-3, vmax=3)
+    values, end = (np.log2(jacobian.clip(1e-9)), 3) if limit is None else (100 * (jacobian - 1), limit)
+    if background is not None:
+        plane.show(axes, _shades(background, "background", plane), cmap="gray", vmin=0, vmax=1)
+    picture = plane.show(axes, values, cmap="RdBu_r" if background is None else _tints(), vmin=-end, vmax=end)
     x, y = ((np.argwhere(folds)[:, ::-1] + 0.5) * plane.spacing).T
     axes.scatter(x, y, s=7, c=FOLD_COLOUR, marker="s", linewidths=0)
     return picture
@@ -90,11 +110,8 @@ def PlotOverlay(axes: "Axes", fixed: Image, moving: Image, view: str = "axial", 
         view: "axial", the default, or "coronal" or "sagittal".
         point: A point in LPS millimetres, such as a witness's, that picks the slice. The default is the middle.
     """
-    own, other = scalar_image_of(fixed, "fixed image"), scalar_image_of(moving, "moving image")
-    images = [SimpleItk().image(each.values.astype(np.float32), each.grid) for each in (own, other)]
-    plane = Plane(own.grid, view, point)
-    cuts = [plane.cut(sitk.GetArrayFromImage(sitk.Resample(image, images[0]))) for image in images]
-    first, second = ((cut - cut.min()) / max(np.quantile(cut - cut.min(), 0.995), 1e-30) for cut in cuts)
+    plane = Plane(scalar_image_of(fixed, "fixed image").grid, view, point)
+    first, second = _shades(fixed, "fixed image", plane), _shades(moving, "moving image", plane)
     plane.show(axes, np.stack([first, second, first], axis=-1).clip(0, 1))
 
 
@@ -111,6 +128,23 @@ def PlotConvergence(axes: "Axes", report: RegistrationReport) -> None:
     axes.set(xlabel="iteration", ylabel=report.metric)
     if len(levels):
         axes.legend()
+
+
+def _shades(image: Image, name: str, plane: Plane) -> NDArray[np.float32]:
+    """The scan in the plane, from 0 at its darkest to 1 near its brightest."""
+    scan, grid = scalar_image_of(image, name), plane.grid
+    if scan.grid.dimension != grid.dimension:
+        raise InputError(f"The {name} is {scan.grid.dimension}-D, and what it is drawn with is {grid.dimension}-D.")
+    source = SimpleItk().image(np.nan_to_num(scan.values.astype(np.float32), posinf=0, neginf=0), scan.grid)
+    cut = plane.cut(sitk.GetArrayFromImage(sitk.Resample(source, SimpleItk().image(np.zeros(grid.shape, "u1"), grid))))
+    return (cut - cut.min()) / max(np.quantile(cut - cut.min(), 0.995), 1e-30)
+
+
+def _tints() -> "Colormap":
+    """From blue to red, and clear in the middle."""
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap([(*(RED if each > 0 else BLUE), 0.85 * abs(each)) for each in np.linspace(-1, 1, 255)])
 
 
 def _slab(

@@ -80,6 +80,7 @@ def register(
     metric: str | None = None,
     affine: bool | None = None,
     *,
+    longitudinal: bool = False,
     stiffness: float | None = None,
     fixed_mask: Any = None,
     moving_mask: Any = None,
@@ -102,6 +103,7 @@ def register(
         method: As for `Register`. The default is "fluid".
         metric: As for `Register`. By default it is chosen from the volumes.
         affine: Whether an affine stage comes first. By default it does.
+        longitudinal: Whether the volumes are two visits of one subject, as for `Register`. The default is False.
         stiffness: From 0, the loosest, to 1. By default it is the method's own choice.
         fixed_mask: A label map or volume node on the fixed grid. Only its nonzero voxels are compared.
         moving_mask: The same on the moving grid.
@@ -127,6 +129,7 @@ def register(
         method,
         metric,
         affine,
+        longitudinal=longitudinal,
         stiffness=stiffness,
         fixedMask=_region(fixed_mask, "fixed mask"),
         movingMask=_region(moving_mask, "moving mask"),

@@ -18,7 +18,7 @@ from sitktopo.report import RegistrationReport, TopologyReport
 from sitktopo.tasks.base import Task
 from sitktopo.tasks.check import CheckTask
 from sitktopo.tasks.correct import CorrectTask
-from sitktopo.tasks.register import REGIONS, RegisterTask
+from sitktopo.tasks.register import MEASUREMENTS, REGIONS, RegisterTask
 
 
 def _maximum(text: str) -> float:
@@ -51,6 +51,8 @@ MODULES: dict[str, tuple[type[Task], dict[str, Any]]] = {
             **dict.fromkeys(("fixed", "moving", "output"), Path),
             **dict.fromkeys(("--method", "--metric"), _choice),
             **{f"--{name}": _file for name in (*REGIONS, "fixed_landmarks", "moving_landmarks", "plan")},
+            **{f"--{name}": _file for name in MEASUREMENTS},
+            "--longitudinal": bool,
             "--stiffness": _unless(-1),
             "--landmark_weight": _unless(LANDMARK_WEIGHT),
             "--min_jacobian": _unless(0.01),
@@ -65,7 +67,11 @@ def run(command: str, arguments: list[str]) -> int:
     task, parameters = MODULES[command]
     parser = ArgumentParser(f"sitktopo {command}")
     for name, kind in {**parameters, "--returnparameterfile": Path}.items():
-        parser.add_argument(name, type=kind)
+        # Slicer passes a ticked box as a bare flag.
+        if kind is bool:
+            parser.add_argument(name, action="store_true")
+        else:
+            parser.add_argument(name, type=kind)
     given = {name: value for name, value in vars(parser.parse_args(arguments)).items() if value is not None}
     results = given.pop("returnparameterfile", None)
     try:

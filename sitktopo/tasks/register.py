@@ -1,8 +1,9 @@
 """Registering two files."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import SimpleITK as sitk
@@ -12,19 +13,22 @@ from sitktopo.errors import InputError, warn
 from sitktopo.filters.direction import either_way
 from sitktopo.filters.inversion import inverted
 from sitktopo.filters.registration.base import RegistrationFilter
-from sitktopo.filters.registration.register import RegistrationResult, claim_of, registration_filter
+from sitktopo.filters.registration.register import RegistrationResult, as_longitudinal, claim_of, registration_filter
 from sitktopo.filters.registration.replay import plan_source
 from sitktopo.filters.writing import fitted, write_certified
+from sitktopo.io.conventions import Convention
 from sitktopo.io.deformations import file_options, is_matrix_of, read_chain
 from sitktopo.io.formats.base import Deformation, FileOptions
 from sitktopo.io.image_writing import check_writable
 from sitktopo.io.images import read_image
 from sitktopo.io.registry import ALL_SUFFIXES, FIELD_SUFFIXES, convention_for_matrix, convention_named, holds_transforms
-from sitktopo.io.suffixes import IMAGE_SUFFIXES, PICTURE_SUFFIXES
+from sitktopo.io.suffixes import IMAGE_SUFFIXES, MAP_SUFFIXES, PICTURE_SUFFIXES, TABLE_SUFFIXES, suffix_of
+from sitktopo.io.tables.spreadsheets import write_table
 from sitktopo.io.writing import Outputs, interpolator_to_write
 from sitktopo.registration.solvers import DEFAULT_METHOD, SOLVERS
 from sitktopo.tasks.apply import refuse_idle_fill
 from sitktopo.tasks.base import BoundedTask, Outcome, Watch, loaded
+from sitktopo.tasks.change import Layer, change_rows, layers_on, log_jacobian
 from sitktopo.toolkits.contents import is_calibrated
 from sitktopo.toolkits.simple_itk import SimpleItk
 from sitktopo.toolkits.warping import warp_image
@@ -56,6 +60,8 @@ REGIONS = {
     "moving_labels": "MovingLabels",
     "rigid_mask": "RigidMask",
 }
+# The outputs that measure change, and how their usual names end.
+MEASUREMENTS = {"log_jacobian": "log_jacobian.nii.gz", "change_table": "change.csv"}
 
 
 def method_of(method: str | None, plan: Any) -> str:
@@ -65,6 +71,17 @@ def method_of(method: str | None, plan: Any) -> str:
 
 def is_linear_method(method: str) -> bool:
     return method in SOLVERS and SOLVERS[method].family is not None
+
+
+def is_longitudinal(asked: bool | None, plan: Any) -> bool:
+    return bool(asked or (plan and plan["settings"].get("longitudinal")))
+
+
+def usual_measurements(options: Mapping[str, Any]) -> dict[str, str]:
+    """Those that a run with these options saves unasked."""
+    if not is_longitudinal(options.get("longitudinal"), options.get("plan")):
+        return {}
+    return {name: end for name, end in MEASUREMENTS.items() if name != "change_table" or options.get("fixed_labels")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +97,8 @@ class RegisterTask(BoundedTask):
         "inverse": FIELD_SUFFIXES,
         "linear": ALL_SUFFIXES,
         "warped": IMAGE_SUFFIXES,
+        "log_jacobian": MAP_SUFFIXES,
+        "change_table": TABLE_SUFFIXES,
         "plot": PICTURE_SUFFIXES,
     }
 
@@ -90,6 +109,7 @@ class RegisterTask(BoundedTask):
     method: str | None = None
     metric: str | None = None
     affine: bool | None = None
+    longitudinal: bool = False
     min_jacobian: Any = None
     max_jacobian: Any = None
     stiffness: float | None = None
@@ -106,6 +126,8 @@ class RegisterTask(BoundedTask):
     fill: float = 0.0
     inverse: Path | None = None
     linear: Path | None = None
+    log_jacobian: Path | None = None
+    change_table: Path | None = None
     correct_between_levels: bool | None = None
     grid_spacing: float | None = None
     spline_order: int | None = None
@@ -122,6 +144,7 @@ class RegisterTask(BoundedTask):
         # Records of batches hold the values in force, so that naming a default changes no job.
         self._default("method", method_of(None, self.plan))
         self._default("affine", None if self.plan else True)
+        object.__setattr__(self, "longitudinal", is_longitudinal(self.longitudinal, self.plan))
         if self.plan and self.method != self.plan["method"]:
             raise InputError(f"The plan is for --method {self.plan['method']}, not {self.method}. Leave out either.")
         claim = claim_of(self._filter())
@@ -143,6 +166,20 @@ class RegisterTask(BoundedTask):
         """A plan's explanations change no result."""
         plan = self.plan and {key: value for key, value in self.plan.items() if key not in ("why", "doubts")}
         return super().settings | {"plan": plan}
+
+    def with_usual_measurements(self) -> Self:
+        """Those that have no name yet get one beside the output."""
+        stem = self.output.name[: len(self.output.name) - len(suffix_of(self.output))]
+        names: dict[str, Any] = {
+            name: getattr(self, name) or self.output.parent / f"{stem}_{ending}"
+            for name, ending in usual_measurements(vars(self)).items()
+        }
+        return replace(self, **names)
+
+    @property
+    def _labels_guide(self) -> bool:
+        """Otherwise the fixed ones only name the table's regions."""
+        return not self.longitudinal and bool(self.moving_labels or not self.change_table)
 
     @property
     def _starts(self) -> tuple[Path, ...]:
@@ -169,7 +206,7 @@ class RegisterTask(BoundedTask):
                 flag = option.replace("_", "-")
                 raise InputError(f"--{flag} belongs to --method {' or '.join(owners)}, not to {self.method}.")
             getattr(registration, f"Set{name}")(value)
-        return registration
+        return as_longitudinal(registration) if self.longitudinal else registration
 
     def _prepared(self, options: FileOptions, interpolator: str) -> RegistrationFilter:
         """The filter, with what the options' files hold."""
@@ -180,7 +217,8 @@ class RegisterTask(BoundedTask):
         if self.interpolator or interpolator != "linear":
             registration.SetInterpolator(interpolator)
         for option, name in REGIONS.items():
-            getattr(registration, f"Set{name}")(loaded(getattr(self, option), convention, labels=True))
+            if self._labels_guide or not option.endswith("labels"):
+                getattr(registration, f"Set{name}")(loaded(getattr(self, option), convention, labels=True))
         if starts := self._starts:
             says_itself = all(map(holds_transforms, starts)) and not any(
                 is_matrix_of(each, convention) for each in starts
@@ -197,6 +235,7 @@ class RegisterTask(BoundedTask):
         self._warn_of_dpi(fixed, moving)
         if self.warped:
             check_writable(self.warped, moving, SimpleItk().grid(fixed), self.fill)
+        regions = self._regions(fixed, convention)
         interpolator = self.chosen_interpolator()
         registration = self._prepared(options, interpolator)
         with watch(registration, "registering"):
@@ -213,15 +252,33 @@ class RegisterTask(BoundedTask):
             outputs.write_image(
                 self.warped, warp_image(moving, SimpleItk().grid(fixed), transform, "linear", self.fill)
             )
+        if self.log_jacobian:
+            outputs.write_image(self.log_jacobian, log_jacobian(result.field))
+        if self.change_table:
+            outputs.write(self.change_table, lambda path: write_table(path, change_rows(result.field, regions)))
         if self.plot:
-            from sitktopo.plots.figures import registration_figure
+            from sitktopo.plots.figures import change_figure, registration_figure
 
-            outputs.write(self.plot, registration_figure(fixed, moving, result).savefig)
+            if self.longitudinal:
+                figure = change_figure(fixed, moving, result, registration.GetFixedMask())
+            else:
+                figure = registration_figure(fixed, moving, result)
+            outputs.write(self.plot, figure.savefig)
         if not self.inverse:
             return Outcome(result.report)
         inverse, inversion = inverted(found if self._is_linear else result.field, moving, interpolator, watch)
         _write(outputs, self.inverse, inverse, Claim.of(inversion), options.swapped(), self._is_linear)
         return Outcome(result.report, inversion.GetReport())
+
+    def _regions(self, fixed: sitk.Image, convention: Convention | None) -> list[Layer]:
+        """The table's. They are read first, so that a wrong file costs no registration."""
+        if self.longitudinal and self.moving_labels:
+            warn("--moving-labels is left aside. With --longitudinal no labels guide, and the fixed ones name regions.")
+        if not self.change_table:
+            return []
+        if not self.fixed_labels:
+            raise InputError("A table of change needs regions. Give a label map of the fixed scan as --fixed-labels.")
+        return layers_on(SimpleItk().grid(fixed), loaded(self.fixed_labels, convention, labels=True))
 
     def _warn_of_dpi(self, fixed: sitk.Image, moving: sitk.Image) -> None:
         pictures = all(path.suffix.lower() in DPI_SUFFIXES for path in (self.fixed, self.moving))

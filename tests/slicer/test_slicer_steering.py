@@ -72,6 +72,13 @@ def test_a_panel_at_its_defaults_follows_the_plan(images, capsys):
         sitk.WriteImage(image, name)
     first = topo.Register(*images[:2], "spring", "ncc", False, minimumJacobian=0.95, interpolator="cubic")
     Path("run.json").write_text(json.dumps(first.report.plan))
-    defaults = [word for each in DECLARED for word in ("--" + each.findtext("longflag"), each.findtext("default", ""))]
+    valued = [each for each in DECLARED if each.tag != "boolean"]
+    defaults = [word for each in valued for word in ("--" + each.findtext("longflag"), each.findtext("default", ""))]
     assert scripted.run("register", [*defaults, "--plan", "run.json", "f.nrrd", "m.nrrd", "out.h5"]) == 0
     assert f"least = {first.report.jacobian_range[0]}\n" in capsys.readouterr().out
+
+
+def test_nodes_may_be_two_visits(images):
+    scene = slicer.vtkMRMLScene()
+    _, report = on_nodes.register(*(loaded(scene, image, "volume.nrrd") for image in images[:2]), longitudinal=True)
+    assert report.certified and report.plan["longitudinal"] and report.plan["symmetric"]

@@ -147,6 +147,31 @@
     </file>
   </parameters>
   <parameters>
+    <label>Change</label>
+    <description>Measure the change in volume from the fixed volume to the moving one.</description>
+    <boolean>
+      <name>longitudinal</name>
+      <label>Two visits of one subject</label>
+      <description>Treat both volumes alike. Labels then guide nothing.</description>
+      <longflag>longitudinal</longflag>
+      <default>false</default>
+    </boolean>
+    <image>
+      <name>log_jacobian</name>
+      <label>Log J</label>
+      <description>The natural log of J, on the fixed grid.</description>
+      <longflag>log_jacobian</longflag>
+      <channel>output</channel>
+    </image>
+    <table fileExtensions=".csv">
+      <name>change_table</name>
+      <label>Table of change</label>
+      <description>Each fixed label's change in percent.</description>
+      <longflag>change_table</longflag>
+      <channel>output</channel>
+    </table>
+  </parameters>
+  <parameters>
     <label>Report</label>
     <description>The certificate.</description>
     <string>
