@@ -59,7 +59,7 @@ def _segments_on(grid: Grid, image: sitk.Image) -> list[Layer]:
     for key, name in notes.items():
         if segment := re.fullmatch(r"Segment(\d+)_Name", key):
             # Before Slicer 4.11 each segment had a layer to itself.
-            layer = notes.get(f"Segment{segment[1]}_Layer", segment[1] if len(layers) > 1 else "0").strip()
+            layer = notes.get(f"Segment{segment[1]}_Layer", str(segment[1]) if len(layers) > 1 else "0").strip()
             value = notes.get(f"Segment{segment[1]}_LabelValue", "1").strip()
             if layer.isdecimal() and value.isdecimal() and int(layer) < len(layers):
                 layers[int(layer)].names[int(value)] = name

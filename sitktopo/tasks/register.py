@@ -260,7 +260,7 @@ class RegisterTask(BoundedTask):
             from sitktopo.plots.figures import change_figure, registration_figure
 
             if self.longitudinal:
-                figure = change_figure(fixed, moving, result, registration.GetFixedMask())
+                figure = change_figure(fixed, moving, result, loaded(self.fixed_mask, convention, labels=True))
             else:
                 figure = registration_figure(fixed, moving, result)
             outputs.write(self.plot, figure.savefig)

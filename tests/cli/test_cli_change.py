@@ -147,6 +147,11 @@ def test_the_picture_fits_the_anatomys_change(visits):
     assert picture.get_array().count() == pytest.approx(np.pi * 33**2, rel=0.1)
 
 
+def test_the_command_draws_a_masked_run():
+    assert run(f"{PAIR} -o w.nrrd --longitudinal --fixed-mask labels.nrrd --plot change.svg").exit_code == 0
+    assert "change in volume, %" in Path("change.svg").read_text()
+
+
 def test_a_limit_draws_percent_over_the_background(visits):
     growth = sitk.GetImageFromArray(np.stack([0.03 * X, 0.0 * Y], -1), isVector=True)
     axes = Figure().subplots()
