@@ -135,9 +135,9 @@ TRUSTED_KINSHIP = (0.5, 0.7)
 # From this kinship on, two scans are taken for one subject's that has hardly changed.
 RESCAN_KINSHIP = 0.92
 # In such scans, and in visits, a window of `lncc` counts by its variance up to so many times the noise's.
-RESCAN_FLOOR, VISIT_FLOOR = 20.0, 250.0
+RESCAN_FLOOR, VISIT_FLOOR = 20.0, 220.0
 # The fluid method's settings for visits. Smoothing the field would shrink the change, so the steps are smoothed.
-FOR_VISITS = {"step_smoothing": 3.7, "field_smoothing": 0.35, "finest_field_smoothing": 0.35, "least_smoothing": 1.0}
+FOR_VISITS = {"step_smoothing": 3.7, "field_smoothing": 0.25, "finest_field_smoothing": 0.25, "least_smoothing": 1.0}
 # Both visits are blurred this much, since what their voxels alias differs with the pose.
 VISIT_BLUR = 0.55
 # The two visits' brightness is made equal over this share of the anatomy's width.
