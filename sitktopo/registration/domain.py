@@ -81,7 +81,7 @@ class ImageDomain:
         shift[:3, 3] = -margin
         return type(self)(tuple((self.size + 2 * margin)[::-1].tolist()), self.to_physical @ shift)
 
-    def indices_in(self, other: "ImageDomain", transform: Matrix | None = None) -> Matrix:
+    def indices_in(self, other: "ImageDomain", transform: NDArray[np.floating] | None = None) -> Matrix:
         """From this domain's indices, through a physical transform, to the other's."""
         physical = self.to_physical if transform is None else transform @ self.to_physical
         return np.linalg.solve(other.to_physical, physical).astype(np.float64)

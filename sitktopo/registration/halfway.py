@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import sqrtm
 from scipy.optimize import linear_sum_assignment
 
@@ -70,7 +71,7 @@ def joined(halfway: Problem, halves: Volume, onto: ImageDomain) -> Volume:
     )
 
 
-def _turned(matrix: Matrix, vectors: Volume, out: Volume) -> Volume:
+def _turned(matrix: NDArray[np.floating], vectors: Volume, out: Volume) -> Volume:
     """Adds the vectors, through the matrix's linear part, to `out`."""
     for z in range(out.shape[1]):
         out[:, z] += np.einsum("ac,cyx->ayx", matrix[:3, :3].astype(np.float32), vectors[:, z])

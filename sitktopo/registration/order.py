@@ -18,7 +18,13 @@ def is_in_order(problem: Problem) -> bool:
 
 
 def exchanged(problem: Problem) -> Problem:
-    return replace(problem, fixed=problem.moving, moving=problem.fixed, affine=np.linalg.inv(problem.affine), seed=None)
+    return replace(
+        problem,
+        fixed=problem.moving,
+        moving=problem.fixed,
+        affine=np.linalg.inv(problem.affine).astype(float),
+        seed=None,
+    )
 
 
 def _ranks(scan: Scan) -> list[float]:

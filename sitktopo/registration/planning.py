@@ -104,17 +104,19 @@ def _may_move_both(choices: Choices) -> bool:
 
 def _symmetry(choices: Choices, kept: Plan | None, metric: str, kinship: float) -> tuple[bool, float, Reason]:
     """Whether both scans move, and the noise floor. They do wherever that was found to cost no accuracy."""
-    if not _may_move_both(choices):
-        return False, 0.0, Reason("one_sided")
+    # Between two people, faint texture doesn't correspond, and would only mislead.
+    floor = float(np.interp(kinship, tuning.TRUSTED_KINSHIP, (tuning.STRANGER_FLOOR, 0)))
     if kept:
-        return kept.symmetric, kept.noise_floor, Reason("kept")
+        return kept.symmetric and _may_move_both(choices), kept.noise_floor, Reason("kept")
+    if not _may_move_both(choices):
+        return False, floor, Reason("one_sided")
     if choices.longitudinal:
         return True, tuning.VISIT_FLOOR, Reason("asked")
     if kinship >= tuning.RESCAN_KINSHIP:
         return True, tuning.RESCAN_FLOOR, Reason("rescan", kinship)
     if METRICS[metric].described:
         return True, 0.0, Reason("contrasts_alike")
-    return False, 0.0, Reason("overlap_first", kinship)
+    return False, floor, Reason("overlap_first", kinship)
 
 
 def _searched(trial: Trial) -> tuple[Trial, Reason]:

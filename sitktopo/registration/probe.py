@@ -182,7 +182,5 @@ class Evidence:
 
 
 def _followed(problem: Problem, caution: float) -> Volume:
-    solver = (
-        Fluid(iterations=tuning.TRIAL_ITERATIONS, eases=False).wary().smoothed(Smoothness(caution=caution), problem)
-    )
+    solver = Fluid(iterations=tuning.TRIAL_ITERATIONS, easing=0).wary().smoothed(Smoothness(caution=caution), problem)
     return solver.displace(problem, Run())

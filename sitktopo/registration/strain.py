@@ -12,15 +12,29 @@ from sitktopo.registration import tuning
 from sitktopo.registration.domain import ImageDomain, Volume
 
 
-def ease(workers: Workers, domain: ImageDomain, displacement: Volume, share: float, passes: int, spare: Volume) -> None:
-    """In place, of a displacement that is this share of the map. Where one pass doesn't keep up, more follow."""
-    depth, height, width = domain.shape
-    limits = share * math.log(tuning.FREE_VOLUME), share * math.log(tuning.FREE_STRETCH), 1 / share
+def ease(
+    workers: Workers,
+    domain: ImageDomain,
+    displacement: Volume,
+    share: float,
+    strength: float,
+    passes: int,
+    spare: Volume,
+) -> None:
+    """In place, of a displacement that is this share of the map. Where one pass doesn't keep up, more follow.
+
+    A strength below 1 leaves more strain free, and 0 leaves all.
+    """
+    if not strength:
+        return
+    (depth, height, width), slack = domain.shape, share / strength
+    limits = slack * math.log(tuning.FREE_VOLUME), slack * math.log(tuning.FREE_STRETCH), 1 / share
     kernel = partial(kernels.strain.ease, displacement, domain.relative_spacing, *limits)
     rows = np.arange(depth * height)
     for _ in range(passes):
         greatest = np.empty(len(rows), np.float32)
-        workers.map(lambda part, r=rows, g=greatest: kernel(r[part], spare, g[part]), pieces(len(rows), width))
+        parts = [(rows[part], spare, greatest[part]) for part in pieces(len(rows), width)]
+        workers.map(lambda own: kernel(*own), parts)
         eased = rows[greatest > 0]
         displacement.reshape(3, -1, width)[:, eased] = spare.reshape(3, -1, width)[:, eased]
         if not (greatest == 1).any():

@@ -107,7 +107,9 @@ LONGEST_STEP, GAIN, MOMENTUM = 0.5, 1.7, 0.6
 # Smoothing moves a node by about this at most, so it irons out noise but yields where the images insist.
 SMOOTHING_LIMIT = 0.08
 # A volume may grow or shrink by the first factor freely, and a length by the second. Beyond them the field is eased.
-FREE_VOLUME, FREE_STRETCH = 6.0, 4.0
+FREE_VOLUME, FREE_STRETCH = 6.0, 3.6
+# That sets in between these kinships. Organs that differ more can be matched only by extreme strain.
+EASED_KINSHIP = (0.38, 0.48)
 # The most passes of that after one step, and after the last.
 EASING_PASSES, LAST_EASING_PASSES = 1, 100
 # Its settings at a caution of 0, 1, 2 and 3. `Fluid` says what each is.
@@ -134,8 +136,8 @@ TRUSTED_KINSHIP = (0.5, 0.7)
 
 # From this kinship on, two scans are taken for one subject's that has hardly changed.
 RESCAN_KINSHIP = 0.92
-# In such scans, and in visits, a window of `lncc` counts by its variance up to so many times the noise's.
-RESCAN_FLOOR, VISIT_FLOOR = 20.0, 220.0
+# A window of `lncc` counts by its variance up to so many times the noise's: in rescans, visits and two people's scans.
+RESCAN_FLOOR, VISIT_FLOOR, STRANGER_FLOOR = 20.0, 220.0, 10.0
 # The fluid method's settings for visits. Smoothing the field would shrink the change, so the steps are smoothed.
 FOR_VISITS = {"step_smoothing": 3.7, "field_smoothing": 0.25, "finest_field_smoothing": 0.25, "least_smoothing": 1.0}
 # Both visits are blurred this much, since what their voxels alias differs with the pose.

@@ -41,8 +41,8 @@ class Fluid(Solver):
     floor: float = tuning.BY_CAUTION["floor"][0]
     # A physical length over which it smooths besides.
     length: float = 0.0
-    # Whether it resists extreme strain.
-    eases: bool = True
+    # From 0 to 1: how soon it resists strain.
+    easing: float = 1.0
 
     def wary(self) -> Self:
         return self._between({name: (value,) for name, value in tuning.WARY.items()}, 1, (0, 1))
@@ -55,6 +55,7 @@ class Fluid(Solver):
             eased = eased._between({name: (value,) for name, value in tuning.FOR_VISITS.items()}, 1, (0, 1))
             # The whole change may be a tenth of a voxel.
             eased = replace(eased, tolerance=self.tolerance / 20)
+        eased = replace(eased, easing=self.easing * float(np.interp(smoothness.kinship, tuning.EASED_KINSHIP, (0, 1))))
         cautious = {name: values[1:] for name, values in tuning.BY_CAUTION.items()}
         return replace(eased._between(cautious, smoothness.caution, range(4)), length=smoothness.length)
 
@@ -69,7 +70,15 @@ class Fluid(Solver):
         displacement, domain = self.displace(problem, run), problem.fixed.domain
         # The images push anew with each step, so the easing comes to rest only after the last.
         for part in (parts := np.split(displacement, len(displacement) // 3)):
-            ease(problem.workers, domain, part, 1 / len(parts), tuning.LAST_EASING_PASSES, np.empty_like(part))
+            ease(
+                problem.workers,
+                domain,
+                part,
+                1 / len(parts),
+                self.easing,
+                tuning.LAST_EASING_PASSES,
+                np.empty_like(part),
+            )
         return Found(problem.affine, displacement)
 
     def displace(self, problem: Problem, run: Run) -> Volume:
@@ -94,7 +103,6 @@ class Fluid(Solver):
                 operators.convolve(workers, moved, elasticity, part)
                 limiting = partial(kernels.forces.limit_change, before=moved, least=least, spacing=spacing, after=part)
                 over_rows(workers, moved.shape, partial(limiting, limit=abs(share) * tuning.SMOOTHING_LIMIT))
-                if self.eases:
-                    ease(workers, level.domain, part, abs(share), tuning.EASING_PASSES, moved)
+                ease(workers, level.domain, part, abs(share), self.easing, tuning.EASING_PASSES, moved)
             level.hold(displacement)
             yield Iterate(displacement, force.value, step)

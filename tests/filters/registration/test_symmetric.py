@@ -123,12 +123,12 @@ def test_easing_spares_mild_strain_and_treats_crushing_as_it_does_stretching(siz
     def eased(moves):
         out = np.zeros((3, *(1, *size[::-1])[-3:]), np.float32)
         out[: len(size)] = np.moveaxis(moves, -1, 0).reshape(len(size), *out.shape[1:])
-        ease(Workers(), ImageDomain(out.shape[1:], np.eye(4)), out, 1.0, 100, np.empty_like(out))
+        ease(Workers(), ImageDomain(out.shape[1:], np.eye(4)), out, 1.0, 1.0, 100, np.empty_like(out))
         return np.moveaxis(out[: len(size)], 0, -1).reshape(moves.shape)
 
     mild = smooth_moves(size, 0.3, rng).astype("f4")
     assert np.array_equal(eased(mild), mild)
-    for factor, is_spared in ((3.9, True), (1 / 3.9, True), (4.5, False), (1 / 4.5, False)):
+    for factor, is_spared in ((3.4, True), (1 / 3.4, True), (3.8, False), (1 / 3.8, False)):
         step = ((centred(size)[..., :1] > 0) * np.eye(len(size))[0] * (factor - 1)).astype("f4")
         assert np.array_equal(eased(step), step) == is_spared
     folded = smooth_moves(size, 1.2, rng).astype("f4")
