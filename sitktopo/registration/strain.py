@@ -11,6 +11,9 @@ from sitktopo.core.workers import Workers, pieces
 from sitktopo.registration import tuning
 from sitktopo.registration.domain import ImageDomain, Volume
 
+# A row in which a node is drawn by more than this share gets another pass.
+BEHIND = 0.4
+
 
 def ease(
     workers: Workers,
@@ -37,8 +40,8 @@ def ease(
         workers.map(lambda own: kernel(*own), parts)
         eased = rows[greatest > 0]
         displacement.reshape(3, -1, width)[:, eased] = spare.reshape(3, -1, width)[:, eased]
-        if not (greatest == 1).any():
+        if not (greatest > BEHIND).any():
             return
         behind = np.zeros((depth, height), bool)
-        behind.flat[rows[greatest == 1]] = True
+        behind.flat[rows[greatest > BEHIND]] = True
         rows = np.flatnonzero(ndimage.binary_dilation(behind))
