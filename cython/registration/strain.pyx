@@ -1,4 +1,4 @@
-"""Easing a displacement where it strains most. Displacements are in voxels, x first, and a row goes by z * height + y."""
+"""Easing a displacement where it strains most. Displacements are in voxels, x first. A row is z * height + y."""
 
 from lanes cimport FLOAT_LANES, cross, dot, floats, max_s, min_s, rough_log_s, splat_s
 from rows cimport Cursor, advance, in_row, load, load_near, store, walk
