@@ -3,16 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from sitktopo.filters.common.parameters import flag, number_from, one_of, parameter, was_set, whole_number, widths
+from sitktopo.filters.common.parameters import (
+    by_level,
+    counts,
+    flag,
+    number_from,
+    one_of,
+    parameter,
+    was_set,
+    whole_number,
+    widths,
+)
 from sitktopo.filters.registration.base import RegistrationInputs, metric_parameter
 from sitktopo.filters.registration.demons_interface import DemonsInterface
 from sitktopo.registration.solvers.spring import SWEEP_WIDTH, SpringDemons, itk_variance
 
 _DEFAULT = SpringDemons()
+
+
+def _count_or_counts(name: str, value: Any) -> Any:
+    """One number stays a number, as SimpleITK's getter gives it."""
+    return (counts if np.ndim(value) else whole_number)(0)(name, value)
 
 
 class SpringDemonsRegistrationFilter(DemonsInterface):
@@ -36,12 +51,14 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
 
     SetSimilarityMetric, GetSimilarityMetric = metric_parameter(_DEFAULT.default_metric)
     SetNumberOfLevels, GetNumberOfLevels = parameter(
-        _DEFAULT.levels,
+        len(_DEFAULT.iterations),
         whole_number(1),
         "The most levels of the pyramid. Each halves the voxel size of the one before.",
     )
     SetNumberOfIterations, GetNumberOfIterations = parameter(
-        _DEFAULT.iterations, whole_number(0), "The iterations on each level. The paper uses 10."
+        _DEFAULT.iterations[0],
+        _count_or_counts,
+        "The iterations on each level: one number, or one for each from coarse to fine. The paper uses 10.",
     )
     SetMaximumRMSError, GetMaximumRMSError = parameter(
         _DEFAULT.tolerance,
@@ -127,8 +144,7 @@ class SpringDemonsRegistrationFilter(DemonsInterface):
         composes, kernel = self.GetScheme() == "composed", (self.GetMaximumError(), self.GetMaximumKernelWidth())
         variance = np.mean([itk_variance(sigma, *kernel) if composes else sigma**2 for sigma in sigmas])
         solver = SpringDemons(
-            levels=self.GetNumberOfLevels(),
-            iterations=self.GetNumberOfIterations(),
+            iterations=by_level(tuple(np.ravel(self.GetNumberOfIterations()).tolist()), self.GetNumberOfLevels()),
             tolerance=self.GetMaximumRMSError(),
             # A default in millimetres would not suit every image's unit.
             tolerance_is_physical=was_set(self, "MaximumRMSError"),

@@ -71,8 +71,7 @@ class SpringDemons(Solver):
     suits = "the least time"
     default_metric = "ssd"
 
-    levels: int = 4
-    iterations: int = 20
+    iterations: tuple[int, ...] = (20,) * 4
     tolerance: float = 0.001
     # Whether that is in millimetres on the finest level.
     tolerance_is_physical: bool = False
@@ -111,7 +110,7 @@ class SpringDemons(Solver):
 
     def _one_pass(self, problem: Problem, run: Run, part: tuple[float, float]) -> Volume:
         tolerance = self.tolerance / (problem.fixed.domain.unit if self.tolerance_is_physical else 1.0)
-        displacement = coarse_to_fine(problem, self.iterate, [self.iterations] * self.levels, tolerance, run, part)
+        displacement = coarse_to_fine(problem, self.iterate, self.iterations, tolerance, run, part)
         return (
             displacement if self.strategy == "S1" else relax_folds(problem.workers, problem.fixed.domain, displacement)
         )

@@ -212,6 +212,15 @@ def test_correction_between_levels_leaves_less_for_the_end():
     assert 0 < changes[1] < changes[0]
 
 
+def test_spring_takes_iterations_for_each_level():
+    demons, levels = topo.SpringDemonsRegistrationFilter(), []
+    assert demons.GetNumberOfIterations() == 20
+    demons.SetNumberOfLevels(2).SetNumberOfIterations([7, 3])
+    demons.AddCommand(sitk.sitkIterationEvent, lambda: levels.append(demons.GetCurrentLevel()))
+    demons.Execute(*known_pair(PLANE)[:2])
+    assert levels == [0] * 7 + [1] * 3
+
+
 def test_events_stopping_and_aborting():
     fixed, moving, _ = known_pair(PLANE)
     demons, levels, progress = topo.SpringDemonsRegistrationFilter(), [], []
