@@ -22,6 +22,7 @@ from sitktopo.registration.pyramid import level_domain
 from sitktopo.registration.search import searched_start
 from sitktopo.registration.solvers.base import Smoothness
 from sitktopo.registration.solvers.fluid import Fluid
+from sitktopo.registration.sweep import Peak, Sweep
 from sitktopo.registration.terms.landmarks import Landmarks
 
 
@@ -155,6 +156,19 @@ class Evidence:
         """From a mirror image, likewise."""
         return [trial for trial in self._found[1:] if np.linalg.det(trial.affine) < 0]
 
+    def height(self, trial: Trial) -> float:
+        """How far above chance the edges agree at its start."""
+        return self._sweep.height_at(trial.affine)
+
+    @cached_property
+    def peak(self) -> Peak:
+        """The best of all shifts, over turns and scales."""
+        return self._sweep.best()
+
+    @cached_property
+    def swept(self) -> Trial:
+        return Trial(replace(self.problem, affine=self.peak.affine))
+
     @cached_property
     def marked(self) -> Trial | None:
         """From the map that fits the landmarks, if there are any, and the user gave no start."""
@@ -173,6 +187,10 @@ class Evidence:
             if trial and np.array_equal(trial.affine, problem.affine):
                 return trial.searched.problem.seed if trial.searched else None
         return searched_start(problem)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self.problem)
 
     @cached_property
     def _found(self) -> list[Trial]:

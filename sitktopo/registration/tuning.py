@@ -49,6 +49,19 @@ NEAR_TURN = 35
 # The most evaluations of one rigid descent, and of an affine one.
 RIGID_EVALUATIONS, AFFINE_EVALUATIONS = 30, 50
 
+# --- The sweep of all shifts
+
+# The most voxels of the copy that is swept.
+SWEPT_VOXELS = {2: 40_000, 3: 40_000}
+# It tries turns of up to so many degrees, half that in a volume, and in a plane scales of up to this factor.
+SWEPT_TURN, SWEPT_SCALE = 20, 1.5
+# How far a typical point moves from one of those to the next.
+SWEEP_STEP = 2.5
+# An edge counts half where its squared slope is so many times the median.
+RIM_STRENGTH = 100.0
+# The width of the surroundings whose mean direction is taken off, since broad shapes would match anywhere.
+SWEEP_SURROUNDINGS = 8.0
+
 # --- The trials
 
 # The most voxels of the copy that a trial registers, which shows organs, and of the one that shows their tissues.
@@ -68,6 +81,8 @@ SEARCH_COUPLINGS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 TURN_SHARE, GIVEN_SHARE = 0.8, 0.97
 # The given one must also keep this share of its overlap.
 KEPT_OVERLAP = 0.9
+# The sweep's peak replaces a start if it is above chance's best and so many times as high. A sure start is spared it.
+CHANCE_HEIGHT, PEAK_GAIN, SURE_HEIGHT = 6.5, 2.0, 12.0
 # The landmarks' own fit replaces a start that misses them by this share of the anatomy's width more.
 LANDMARK_REACH = 0.1
 # The search's start must leave at most this share of the mismatch.

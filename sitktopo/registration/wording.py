@@ -21,6 +21,7 @@ REASONS = {
     "given": "No affine stage ran, so it is as the headers, the landmarks or the initial transform say.",
     "identical": "The scans are identical.",
     "aligned": "The affine stage found it, with a likeness of {:.2f}.",
+    "swept": "A sweep of all shifts found a match that the affine stage missed, with a likeness of {:.2f}.",
     "turned": "A large turn matched better than the affine stage's first map, with a likeness of {:.2f}.",
     "given_is_better": "The given start matched better than the affine stage's map, with a likeness of {:.2f}.",
     "marked": "The images led far from the landmarks, so it is the fit of those, with a likeness of {:.2f}.",

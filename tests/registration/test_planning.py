@@ -35,7 +35,7 @@ class Figures:
         return self.by_caution
 
 
-def evidence(aligned=None, given=None, turned=(), mirrored=(), marked=None, stray=0):
+def evidence(aligned=None, given=None, turned=(), mirrored=(), marked=None, stray=0, height=20, peak=20):
     given = given or Figures(mismatch=0.99)
     return SimpleNamespace(
         is_exchanged=False,
@@ -46,6 +46,10 @@ def evidence(aligned=None, given=None, turned=(), mirrored=(), marked=None, stra
         mirrored=mirrored,
         marked=marked,
         stray=lambda trial: stray,
+        searches=True,
+        height=lambda trial: height,
+        peak=SimpleNamespace(height=peak),
+        swept=Figures(),
     )
 
 
@@ -64,6 +68,10 @@ def planned(found, method="fluid", **choices):
         (evidence(Figures(), mirrored=[Figures(mismatch=0.01)]), "aligned"),
         (evidence(Figures(), marked=Figures(), stray=0.03), "aligned"),
         (evidence(Figures(), marked=Figures(), stray=0.5), "marked"),
+        (evidence(Figures(), height=3, peak=9), "swept"),
+        (evidence(Figures(), height=1, peak=5), "aligned"),
+        (evidence(Figures(), height=8, peak=11), "aligned"),
+        (evidence(given=Figures(), height=3, peak=9), "given"),
     ],
 )
 def test_the_start(found, code):
