@@ -31,6 +31,7 @@ LAYERS = [
     {"plots"},
     {"tasks"},
     {"batch"},
+    {"template"},
     {"cli"},
     {"slicer", "torch", "__init__", "__main__"},
 ]

@@ -175,9 +175,10 @@ def run_module(name, *files):
     """With the command line that Slicer builds from the XML: every option at its default, then the files."""
     script = on_nodes.MODULES_FOLDER / f"SitkTopo{name}.py"
     declared = ElementTree.parse(script.with_suffix(".xml")).findall("parameters/*")
-    options = [
-        w for p in declared if p.findtext("default") for w in ("--" + p.findtext("longflag"), p.findtext("default"))
-    ]
+    # A boolean is a bare flag, which is left out when it is false.
+    valued = [p for p in declared if p.findtext("default") and p.tag != "boolean"]
+    assert {p.findtext("default") for p in declared if p.tag == "boolean"} <= {"false"}
+    options = [word for p in valued for word in ("--" + p.findtext("longflag"), p.findtext("default"))]
     assert sum(p.find("index") is not None for p in declared) == len(files)
     line = [sys.executable, script, "--returnparameterfile", "results.txt", *options, *files]
     return subprocess.run(line, capture_output=True, text=True, check=False)
