@@ -32,7 +32,7 @@ def _poses(motions: Motions) -> Iterator[Vector]:
 
     def within(limit: float) -> Vector:
         most = int(limit * motions.radius / step)
-        return step * np.arange(-most, most + 1)
+        return (step * np.arange(-most, most + 1)).astype(float)
 
     turns, scales = within(np.radians(tuning.SWEPT_TURN)), within(np.log(tuning.SWEPT_SCALE))
     if count == 3:
@@ -106,7 +106,7 @@ def _features(workers: Workers, scan: Scan) -> Volume:
         for axis, step in enumerate(domain.relative_spacing[: domain.dimension])
     ]
     squares, weight = sum(each * each for each in slopes), 1 if scan.mask is None else np.maximum(2 * scan.mask - 1, 0)
-    sample = (squares * weight).ravel()[::5]
+    sample = np.ravel(squares * weight)[::5]
     usual = np.median(sample[sample > 0]) if sample.any() else 1
     # The rim of a field of view is far stronger than any edge within it, and lies alike in unrelated pictures.
     scale = weight / (squares + usual) / (1 + ndimage.maximum_filter(squares, 3) / (tuning.RIM_STRENGTH * usual))
