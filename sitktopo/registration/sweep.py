@@ -12,11 +12,13 @@ import numpy as np
 from scipy import fft, ndimage
 
 from sitktopo.core.workers import Workers
-from sitktopo.registration import likeness, operators, tuning
+from sitktopo.registration import operators, tuning
 from sitktopo.registration.domain import ImageDomain, Matrix, Scan, Volume
 from sitktopo.registration.level import Problem
 from sitktopo.registration.metrics.base import TINY
+from sitktopo.registration.metrics.lncc import LocalCorrelation
 from sitktopo.registration.motions import Motions, Vector
+from sitktopo.registration.pyramid import spacing_within
 
 
 class Peak(NamedTuple):
@@ -26,9 +28,9 @@ class Peak(NamedTuple):
     affine: Matrix
 
 
-def _poses(motions: Motions) -> Iterator[Vector]:
-    """Neighbouring ones differ by about two voxels at a typical point."""
-    count, step = motions.count, tuning.SWEEP_STEP
+def _poses(motions: Motions, step: float) -> Iterator[Vector]:
+    """Neighbouring ones differ by `step` mean voxels at a typical point."""
+    count = motions.count
 
     def within(limit: float) -> Vector:
         most = int(limit * motions.radius / step)
@@ -47,7 +49,13 @@ class Sweep:
     def __init__(self, problem: Problem) -> None:
         # Each pose is one thread's work.
         self._workers = problem.workers
-        self._problem = small = replace(likeness.reduced(problem, tuning.SWEPT_VOXELS), workers=Workers())
+        domain = problem.fixed.domain
+        # A long strip needs ever finer turns, on ever larger transforms, so its length is limited too.
+        longest = 2 * tuning.SWEPT_VOXELS ** (1 / domain.dimension)
+        extent = float((domain.size * domain.spacing)[: domain.dimension].max())
+        spacing = max(spacing_within(domain, tuning.SWEPT_VOXELS), extent / longest)
+        self._problem = small = replace(problem.measured_by(LocalCorrelation).shrunk(spacing), workers=Workers())
+        self._step = tuning.SWEEP_STEP * max(spacing / small.fixed.domain.unit, 1)
         self._features = _features(small.workers, small.fixed)
         self._spectra: dict[tuple[int, ...], Volume] = {}
         self._axes = tuple(range(-small.fixed.domain.dimension, 0))
@@ -55,7 +63,7 @@ class Sweep:
     def best(self) -> Peak:
         """Of the poses about the pair's own."""
         motions = Motions(self._problem.fixed.domain)
-        poses = [motions.moved(self._problem.affine, motions.move(each)) for each in _poses(motions)]
+        poses = [motions.moved(self._problem.affine, motions.move(each)) for each in _poses(motions, self._step)]
         return max(self._workers.map(self._peak, poses), key=lambda peak: peak.height)
 
     def height_at(self, affine: Matrix) -> float:

@@ -52,7 +52,7 @@ RIGID_EVALUATIONS, AFFINE_EVALUATIONS = 30, 50
 # --- The sweep of all shifts
 
 # The most voxels of the copy that is swept.
-SWEPT_VOXELS = {2: 40_000, 3: 40_000}
+SWEPT_VOXELS = 40_000
 # It tries turns of up to so many degrees, half that in a volume, and in a plane scales of up to this factor.
 SWEPT_TURN, SWEPT_SCALE = 20, 1.5
 # How far a typical point moves from one of those to the next.
