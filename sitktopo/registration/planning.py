@@ -45,7 +45,7 @@ def plan(choices: Choices, evidence: Evidence) -> Plan:
     elif kept:
         caution, reasons["stiffness"] = kept.caution, Reason("kept")
     elif follows:
-        caution, reasons["stiffness"] = _caution(trial, metric)
+        caution, reasons["stiffness"] = _caution(evidence, trial, metric)
     symmetric, noise_floor, reasons["symmetry"] = _symmetry(choices, kept, metric, kinship)
     return Plan(
         method=choices.method,
@@ -127,12 +127,14 @@ def _searched(trial: Trial) -> tuple[Trial, Reason]:
     return trial, Reason("search_gained_nothing", 1 - other.mismatch)
 
 
-def _caution(trial: Trial, metric: str) -> tuple[float, Reason]:
+def _caution(evidence: Evidence, trial: Trial, metric: str) -> tuple[float, Reason]:
     """How smooth a field this metric's evidence bears."""
     if METRICS[metric].described:
         return 1.0, Reason("descriptors")
     if METRICS[metric].across_contrasts:
-        return _least_misleading(trial, metric) if contrasts_differ(trial) else 0.0, Reason("refereed")
+        # Such a run moves one scan, and the metric can mislead far more one way than the other.
+        caution = _least_misleading(evidence.as_run(trial), metric) if contrasts_differ(trial) else 0.0
+        return caution, Reason("refereed")
     # The less alike the scans are, the more voxels a step must rest on. In a plane that takes a wider window.
     noise = max(1 / max(1 - trial.mismatch, 0.1) ** 2 - 1, 0)
     width = (tuning.SUPPORT * noise) ** (1 / trial.dimension) / (2 * math.sqrt(math.pi))

@@ -69,17 +69,8 @@ class Trial:
         return after / (before + TINY)
 
     def mismatch_by_caution(self, metric: str) -> list[float]:
-        """How far apart the descriptors end if that metric is followed with a caution of 0, 1, 2 and 3, over the first.
-
-        The run may go either way, so each is that of the direction in which caution gains more.
-        """
-        ends = np.array(
-            [
-                trial._refereed(*(trial._following(METRICS[metric], caution) for caution in range(4)))
-                for trial in (self, Trial(exchanged(self.problem)))
-            ]
-        )
-        return list(((ends + TINY) / (ends[:, :1] + TINY)).min(axis=0))
+        """How far apart the descriptors end, if that metric is followed with a caution of 0, 1, 2 and 3."""
+        return self._refereed(*(self._following(METRICS[metric], caution) for caution in range(4)))
 
     @cached_property
     def disagreement(self) -> float:
@@ -146,6 +137,10 @@ class Evidence:
             return self
         landmarks = self.landmarks and Landmarks(self.landmarks.moving, self.landmarks.fixed)
         return replace(self, problem=exchanged(self.problem), landmarks=landmarks, is_exchanged=True)
+
+    def as_run(self, trial: Trial) -> Trial:
+        """In the user's direction."""
+        return Trial(exchanged(trial.problem)) if self.is_exchanged else trial
 
     @cached_property
     def given(self) -> Trial:

@@ -47,6 +47,7 @@ def evidence(aligned=None, given=None, turned=(), mirrored=(), marked=None, stra
         marked=marked,
         stray=lambda trial: stray,
         searches=True,
+        as_run=lambda trial: trial,
         height=lambda trial: height,
         peak=SimpleNamespace(height=peak),
         swept=Figures(),
